@@ -1,0 +1,132 @@
+"""Readings on the edges of a network: what every table becomes and every model takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# Readings keep their own times as steps while that makes at most this many slots a reading.
+_SLOTS_PER_CELL = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Time steps that all edges share.
+
+    Attributes:
+        times: The time of each step, ascending.
+        step: The step of each cell.
+    """
+
+    times: Tensor
+    step: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """A list of cells, each the flow on one edge at one time.
+
+    Wide, long and static tables differ only in which cells they list. No two cells share both
+    their edge and their time. A static table has one cell an edge.
+
+    Attributes:
+        nodes: The name of each node.
+        edge_index: The source and the target of each edge, ``[2, edges]``.
+        edge: The edge of each cell, int64.
+        value: The flow in each cell, float64. NaN marks a cell to fill.
+        time: The time of each cell, float64, or ``None`` for a static table.
+        dated: Whether times are seconds since 1970, rather than numbers in an unknown unit.
+        positions: Where to draw each node, ``[nodes, 2]``, if that is known.
+    """
+
+    nodes: tuple[str, ...]
+    edge_index: Tensor
+    edge: Tensor
+    value: Tensor
+    time: Tensor | None = None
+    dated: bool = False
+    positions: Tensor | None = None
+
+    @classmethod
+    def from_matrix(
+        cls,
+        values: Tensor,
+        edge_index: Tensor,
+        times: Tensor | None = None,
+        *,
+        nodes: tuple[str, ...] | None = None,
+        dated: bool = False,
+        positions: Tensor | None = None,
+    ) -> Flows:
+        """List the cells of ``values``, row by row.
+
+        ``values`` is ``[steps, edges]``, or ``[edges]`` for a static table. Steps are numbered
+        and nodes are named from 0 unless ``times`` and ``nodes`` are given.
+        """
+        edges = edge_index.shape[1]
+        if values.dim() not in (1, 2) or values.shape[-1] != edges:
+            raise ValueError(
+                f"values must be [steps, {edges}] or [{edges}], but is {list(values.shape)}."
+            )
+        if nodes is None:
+            nodes = tuple(str(node) for node in range(int(edge_index.max()) + 1))
+        edge, time = torch.arange(edges), None
+        if values.dim() == 2:
+            times = torch.arange(len(values)) if times is None else times
+            if len(times) != len(values):
+                raise ValueError(f"values has {len(values)} steps, but times has {len(times)}.")
+            edge, time = edge.repeat(len(values)), times.double().repeat_interleave(edges)
+        return cls(nodes, edge_index, edge, values.double().flatten(), time, dated, positions)
+
+    @property
+    def num_edges(self) -> int:
+        return self.edge_index.shape[1]
+
+    @property
+    def edge_names(self) -> list[str]:
+        """Each edge as ``source->target``."""
+        return [f"{self.nodes[a]}->{self.nodes[b]}" for a, b in self.edge_index.T.tolist()]
+
+    @property
+    def observed(self) -> Tensor:
+        """True for each cell that has a value."""
+        return ~self.value.isnan()
+
+    def with_value(self, value: Tensor) -> Flows:
+        """The same cells with other values."""
+        other = replace(self, value=value)
+        if "grid" in vars(self):
+            vars(other)["grid"] = self.grid
+        return other
+
+    def hide(self, cells: Tensor) -> Flows:
+        """The same cells, with no value where ``cells`` is true."""
+        return self.with_value(self.value.masked_fill(cells, torch.nan))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Shared steps: the cells' own times, or even bins where edges keep their own clocks."""
+        if self.time is None:
+            return Grid(torch.zeros(1, dtype=torch.float64), torch.zeros_like(self.edge))
+        times, step = self.time.unique(return_inverse=True)
+        if len(times) * self.num_edges <= _SLOTS_PER_CELL * len(self.edge):
+            return Grid(times, step)
+        steps = max(2, min(len(times), 4 * len(self.edge) // self.num_edges))
+        width = (times[-1] - times[0]) / (steps - 1)
+        step = ((self.time - times[0]) / width).round().long()
+        return Grid(times[0] + width * torch.arange(steps), step)
+
+    def matrix(self) -> Tensor:
+        """The values on the grid, ``[steps, edges]``: the mean in each slot, or NaN."""
+        known = self.observed
+        slot = (self.grid.step * self.num_edges + self.edge)[known]
+        size = len(self.grid.times) * self.num_edges
+        total = self.value.new_zeros(size).index_add_(0, slot, self.value[known])
+        return (total / torch.bincount(slot, minlength=size)).view(-1, self.num_edges)
+
+    def pick(self, matrix: Tensor) -> Tensor:
+        """Each cell's entry of a ``[steps, edges]`` matrix on the grid."""
+        return matrix[self.grid.step, self.edge]

@@ -1,0 +1,65 @@
+"""What the training loop asks of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data.flows import Flows
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value for every cell, and its standard deviation if the model knows one."""
+
+    mean: Tensor
+    std: Tensor | None = None
+
+
+class Imputer(torch.nn.Module, ABC):
+    """A model that fills the empty cells of :class:`~torch_gtsp.data.Flows`.
+
+    The loop calls :meth:`prepare`, takes :attr:`steps` optimiser steps on :meth:`loss`, calls
+    :meth:`finish`, and then :meth:`predict`. All that a model learns is in its ``state_dict``,
+    whose shapes depend on the network and on whether there are times, never on the values. So a
+    stored model is restored by ``prepare`` on new flows, then ``load_state_dict``.
+
+    Attributes:
+        steps: How many optimiser steps to take. ``prepare`` may set it.
+        learning_rate: Adam's peak learning rate. ``prepare`` may set it.
+        counts: Whether the values are counts. The loop sets it before ``prepare``.
+        report: Told the name of any long piece of work, and the share of it that is done.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.steps = 0
+        self.learning_rate = 1e-2
+        self.counts = False
+        self.report: Callable[[str, float], None] = _ignore
+
+    def prepare(self, flows: Flows) -> None:
+        """Make the parameters, and keep what training needs. ``flows`` has training cells only."""
+
+    def loss(self, step: int, generator: torch.Generator) -> Tensor:
+        """The loss on one random draw from the training cells, made with ``generator``."""
+        raise NotImplementedError(f"{type(self).__name__} has nothing to train.")
+
+    def finish(self) -> None:
+        """Do whatever follows the last optimiser step."""
+
+    @abstractmethod
+    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        """Estimate each cell of ``flows`` from its observed cells. Only empty cells are used."""
+
+    def describe(self) -> list[str]:
+        """What was learned, in a few plain lines."""
+        return []
+
+
+def _ignore(work: str, done: float) -> None:
+    pass
