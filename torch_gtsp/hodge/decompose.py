@@ -1,0 +1,82 @@
+"""The Hodge decomposition of real and complex signals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.linalg.gram import shortest, solve_gram
+from torch_gtsp.linalg.sparse import on_columns, scale_rows
+from torch_gtsp.topology.complex import CellComplex, as_complex
+
+
+@dataclass(frozen=True)
+class HodgeParts:
+    """The parts of ``x = gradient + curl + harmonic``.
+
+    Attributes:
+        gradient: ``B_k* potential``.
+        curl: ``B_{k+1} circulation``.
+        harmonic: What is left, in the kernel of ``L_k``.
+        potential: The signal of least norm on (k-1)-cells that gives the gradient.
+        circulation: The signal of least norm on (k+1)-cells that gives the curl.
+    """
+
+    gradient: Tensor
+    curl: Tensor
+    harmonic: Tensor
+    potential: Tensor
+    circulation: Tensor
+
+
+def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgeParts:
+    """Split a signal into three parts that are orthogonal under the complex's weights.
+
+    The result is differentiable in ``x`` and in the weights. The complex keeps its
+    factorisations, so further signals cost far less than the first.
+
+    Args:
+        x: A real or complex signal, ``[cells]`` or ``[..., cells, channels]``. The coefficients
+            of functions are channels like any other.
+        X: The complex, or a bare ``edge_index``.
+        k: The dimension of the cells that carry ``x``.
+
+    Example:
+        >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
+        >>> hodge_decompose(torch.tensor([3.0, 0.0, 0.0]), hollow).gradient
+        tensor([ 2.,  1., -1.])
+    """
+    X = as_complex(X, x, k)
+    X.check_signal(x, k)
+    if not (x.is_floating_point() or x.is_complex()):
+        raise TypeError(
+            f"x must be real or complex, but is {x.dtype}. Integers may have no decomposition: "
+            "convert them to floats, or use hodge_learn with group='Z'."
+        )
+    wide = x.to(torch.complex128 if x.is_complex() else torch.float64)
+    if not wide.detach().sum().isfinite():
+        raise ValueError("x must be finite, but holds NaN or infinity. hodge_learn allows gaps.")
+    potential = on_columns(lambda columns: _potential(columns, X, k), wide)
+    circulation = on_columns(lambda columns: _circulation(columns, X, k), wide)
+    gradient, curl = X.adjoint(k, potential), X.incidence(k + 1) @ circulation
+    parts = gradient, curl, wide - gradient - curl, potential, circulation
+    return HodgeParts(*(part.to(x.dtype) for part in parts))
+
+
+def _potential(x: Tensor, X: CellComplex, k: int) -> Tensor:
+    # With u = M_{k-1} y, the normal equations are symmetric: B M_k^-1 B^T u = B x.
+    boundary, below = X.incidence(k), _inverse(X.metric(k - 1))
+    u = solve_gram(boundary, _inverse(X.metric(k)), x)
+    return scale_rows(shortest(boundary, u, below), below)
+
+
+def _circulation(x: Tensor, X: CellComplex, k: int) -> Tensor:
+    coboundary, metric = X.incidence(k + 1).T, X.metric(k)
+    c = solve_gram(coboundary, metric, scale_rows(x, metric))
+    return shortest(coboundary, c, X.metric(k + 1))
+
+
+def _inverse(metric: Tensor | None) -> Tensor | None:
+    return None if metric is None else 1 / metric

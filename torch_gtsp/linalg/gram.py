@@ -1,0 +1,209 @@
+"""Least squares with a sparse matrix of any rank: the systems ``A diag(d) A^T u = A x``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.linalg.solve import (
+    Operator,
+    cholesky,
+    conjugate_gradient,
+    factors_cheaply,
+    warn_if_short,
+)
+from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+
+_TOLERANCE = 1e-12
+_ROUNDING = 1e-14
+_SHIFT = 1e-11  # makes a singular matrix definite; refinement removes the bias
+_PATIENCE = 1000  # iterative steps after which a factorisation is worth its fill
+
+
+def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
+    """Some ``u`` with ``A diag(d) A^T u = A x``, for float64 columns ``x`` and positive ``d``.
+
+    ``u`` is fixed only up to the kernel of ``A^T``. So use it only through ``A^T u`` or
+    :func:`shortest`, both of which are differentiable in ``x`` and ``d``. ``None`` stands for
+    ones. The solver stays with the matrix for as long as ``d`` keeps its values.
+    """
+    if _kernel_of(matrix) is None and _kernel_of(matrix.T) is not None:
+        # The transpose is the easy side, as for signals on nodes: find A^T u first, then u.
+        inverse = None if d is None else 1 / d
+        image = scale_rows(shortest(matrix.T, x, inverse), inverse)
+        easy = _solver_for(matrix.T, None)
+        noise = _ROUNDING * scale_rows(x, inverse).detach().norm(dim=0)
+        return matrix @ _Solve.apply(image, None, easy, noise)
+    solver = _solver_for(matrix, d)
+    u: Tensor = _Solve.apply(matrix @ x, d, solver, _rounding_level(solver, x))
+    return u
+
+
+def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
+    """The ``v`` with ``A^T v = A^T u`` that has the least ``sum(metric * v^2)``."""
+    kernel = _kernel_of(matrix)
+    if kernel is None:
+        inverse = None if metric is None else 1 / metric
+        return scale_rows(matrix @ solve_gram(matrix.T, inverse, u), inverse)
+    basis = kernel.basis
+    if basis.shape[0] == 0:
+        return u
+    lengths = basis.abs() @ scale_rows(u.new_ones(len(u), 1), metric)
+    return u - basis.T @ ((basis @ scale_rows(u, metric)) / lengths)
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    """The kernel of ``A^T`` as rows of signs with disjoint supports, and one cell of each."""
+
+    basis: SparseMatrix
+    anchors: Tensor
+
+
+def _kernel_of(matrix: SparseMatrix) -> _Kernel | None:
+    return matrix.cached("kernel", lambda: _signed_components(matrix))
+
+
+def _signed_components(matrix: SparseMatrix) -> _Kernel | None:
+    """Read off the kernel where each column ties at most two rows, as on graphs and surfaces.
+
+    Each row gets a plus copy and a minus copy, and a column joins the copies that must be equal.
+    A row whose two copies end up joined is forced to zero.
+    """
+    import numpy as np
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = matrix.shape[0]
+    ties = matrix.T.to_scipy()
+    counts = np.diff(ties.indptr)
+    pair, alone = ties.indptr[:-1][counts == 2], ties.indices[ties.indptr[:-1][counts == 1]]
+    if (counts > 2).any() or (abs(ties.data[pair]) != abs(ties.data[pair + 1])).any():
+        return None
+    a, b = ties.indices[pair], ties.indices[pair + 1]
+    flip = size * (ties.data[pair] == ties.data[pair + 1])
+    ends = np.r_[a, a + size, alone], np.r_[b + flip, b + size - flip, alone + size]
+    copies = coo_array((np.ones(len(ends[0]), bool), ends), shape=(2 * size, 2 * size))
+    plus, minus = connected_components(copies, directed=False)[1].reshape(2, size)
+    free = np.flatnonzero(plus != minus)
+    _, first, part = np.unique(np.minimum(plus, minus)[free], True, True)
+    signs = np.where(plus < minus, 1, -1)[free]
+    rows, columns, values, anchors = (
+        torch.as_tensor(array, device=matrix.device) for array in (part, free, signs, free[first])
+    )
+    return _Kernel(SparseMatrix.from_entries(rows, columns, values, (len(first), size)), anchors)
+
+
+class _GramSolver:
+    """Solves with ``A diag(d) A^T``: by Cholesky where that stays sparse, else by iteration."""
+
+    def __init__(self, matrix: SparseMatrix, d: Tensor | None) -> None:
+        self.matrix = matrix
+        self.d = None if d is None else d.detach().clone()
+        ones = torch.ones(matrix.shape[1], dtype=torch.float64, device=matrix.device)
+        squares = matrix.with_values(matrix.values.double().square())
+        diagonal = squares @ scale_rows(ones, self.d)
+        self.diagonal = torch.where(diagonal > 0, diagonal, 1)[:, None]
+        self.factor: Operator | None = None
+        # A column with c entries puts c^2 in the product, which a hub makes far too many.
+        entries = int(matrix.T.starts.diff().square().sum())
+        self.can_form = entries <= 10**5 + 40 * len(matrix.values)
+        if self.can_form and matrix.device.type == "cpu":
+            gram = self._form()
+            if factors_cheaply(gram):
+                self.factor = cholesky(gram)
+
+    def _form(self) -> Any:
+        """The Gram matrix made definite: exactly if its kernel is known, else by a shift."""
+        from scipy.sparse import diags_array
+
+        a = self.matrix.to_scipy().astype(float)
+        scaled = a if self.d is None else a @ diags_array(self.d.cpu().numpy())
+        kernel = _kernel_of(self.matrix)
+        diagonal = self.diagonal[:, 0]
+        extra = _SHIFT * diagonal
+        if kernel is not None:
+            extra = torch.zeros_like(diagonal)
+            extra[kernel.anchors] = diagonal[kernel.anchors]
+        return scaled @ a.T + diags_array(extra.cpu().numpy())
+
+    @property
+    def exact(self) -> bool:
+        return self.factor is not None and _kernel_of(self.matrix) is not None
+
+    def __call__(self, b: Tensor, noise: Tensor | None) -> Tensor:
+        if self.factor is not None and self.exact:
+            return self.factor(b)
+        tolerance = b.new_full(b.shape[1:], _TOLERANCE)
+        if noise is not None:
+            tolerance = (noise / b.norm(dim=0)).nan_to_num(1.0).clamp(_TOLERANCE, 1)
+        if self.factor is not None:
+            u, left = self._refine(self.factor, b, tolerance)
+        else:
+            u, left = conjugate_gradient(
+                self._multiply,
+                b,
+                precondition=lambda r: r / self.diagonal,
+                tolerance=tolerance,
+                max_steps=_PATIENCE + (0 if self.can_form else 2 * len(b)),
+            )
+        enough = max(1e3 * _TOLERANCE, float(tolerance.max()))
+        if left > enough and self.can_form and self.factor is None:
+            self.factor = cholesky(self._form())
+            return self(b, noise)
+        warn_if_short("The least-squares solve", left, enough)
+        return u
+
+    def _multiply(self, u: Tensor) -> Tensor:
+        return self.matrix @ scale_rows(self.matrix.T @ u, self.d)
+
+    def _refine(self, factor: Operator, b: Tensor, tolerance: Tensor) -> tuple[Tensor, float]:
+        """Iterate on a shifted factor. Conjugate gradients would blow up rounding in the kernel."""
+        u, residual = torch.zeros_like(b), b
+        size = b.abs().amax(0).clamp_min(torch.finfo(b.dtype).tiny)
+        left = torch.full_like(size, torch.inf)
+        for _ in range(100):
+            u = u + factor(residual)
+            residual = b - self._multiply(u)
+            before, left = left, residual.abs().amax(0) / size
+            if ((left <= tolerance) | (left > 0.95 * before)).all():
+                break
+        return u, float(left.max())
+
+
+def _rounding_level(solver: _GramSolver, x: Tensor) -> Tensor | None:
+    """The size of the rounding error in ``A x``. It is outside the range, so don't chase it."""
+    if solver.exact or x.numel() == 0:
+        return None
+    return _ROUNDING * (solver.matrix.abs() @ x.detach().abs()).norm(dim=0)
+
+
+def _solver_for(matrix: SparseMatrix, d: Tensor | None) -> _GramSolver:
+    slot: list[_GramSolver] = matrix.cached(("gram", d is None), list)
+    if not slot or (d is not None and slot[0].d is not None and not torch.equal(d, slot[0].d)):
+        with torch.inference_mode(False), torch.no_grad():
+            slot[:] = [_GramSolver(matrix, d)]
+    return slot[0]
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, b: Tensor, d: Tensor | None, solver: _GramSolver, noise: Tensor | None
+    ) -> Tensor:
+        u = solver(b, noise) if b.numel() else torch.zeros_like(b)
+        ctx.solver = solver
+        ctx.save_for_backward(u, d)
+        return u
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
+        u, d = ctx.saved_tensors
+        v = _Solve.apply(grads[0], d, ctx.solver, None)
+        if not ctx.needs_input_grad[1]:
+            return v, None, None, None
+        transpose = ctx.solver.matrix.T
+        return v, -((transpose @ u) * (transpose @ v)).sum(1), None, None

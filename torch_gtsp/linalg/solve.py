@@ -1,0 +1,145 @@
+"""Direct and iterative solves of symmetric positive systems, and their implicit gradients."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative method stopped short of its tolerance."""
+
+
+def conjugate_gradient(
+    multiply: Operator,
+    b: Tensor,
+    *,
+    precondition: Operator | None = None,
+    tolerance: Tensor | float = 1e-10,
+    max_steps: int = 1000,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Tensor, float]:
+    """Solve ``multiply(x) = b`` for each column of ``b``, outside autograd.
+
+    The operator may be singular if ``b`` is in its range. ``report`` is told the relative
+    residual after each step.
+
+    Returns:
+        The solution, and the largest relative residual that is left.
+    """
+    with torch.no_grad():
+        x = torch.zeros_like(b)
+        if b.numel() == 0:
+            return x, 0.0
+        size = b.abs().amax(0).clamp_min(torch.finfo(b.dtype).tiny)
+        residual, direction = b / size, torch.zeros_like(b)
+        start = _dot(residual, residual).clamp_min(1)
+        previous, left = torch.ones_like(size), (_dot(residual, residual) / start).sqrt()
+        for _ in range(max_steps):
+            # A column that is done must rest: on a singular system it would drift away again.
+            active = left > tolerance
+            if not active.any():
+                break
+            z = residual if precondition is None else precondition(residual)
+            energy = _dot(residual, z)
+            direction.mul_(torch.where(active, energy / previous, 0)).add_(z)
+            image = multiply(direction)
+            curvature = _dot(direction, image)
+            length = torch.where(active & (curvature > 0), energy / curvature, 0)
+            x.addcmul_(direction, length)
+            residual.addcmul_(image, length, value=-1)
+            previous, left = energy, (_dot(residual, residual) / start).sqrt()
+            if report is not None:
+                report(float(left.max()))
+        return x * size, float(left.max())
+
+
+def warn_if_short(what: str, residual: float, tolerance: float) -> None:
+    """Warn that ``what`` stopped short, if it did."""
+    if not residual <= tolerance:
+        message = f"{what} stopped at a residual of {residual:.1e}, short of {tolerance:.1e}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def cholesky(matrix: Any) -> Operator:
+    """Factor a positive definite SciPy matrix. The result solves for ``[rows, columns]``."""
+    import numpy as np
+    from cholespy import CholeskySolverD, MatrixType
+
+    if matrix.shape[0] == 0:
+        return torch.clone
+    matrix = matrix.tocsc()
+    matrix.sum_duplicates()
+    starts, rows = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    factor = CholeskySolverD(
+        matrix.shape[0], starts, rows, matrix.data.astype(np.float64), MatrixType.CSC
+    )
+
+    def solve(b: Tensor) -> Tensor:
+        right = b.detach().to("cpu", torch.float64).contiguous()
+        x = torch.empty_like(right)
+        if right.numel():
+            factor.solve(right.numpy(), x.numpy())
+        return x.to(b)
+
+    return solve
+
+
+def factors_cheaply(matrix: Any) -> bool:
+    """Guess whether Cholesky stays sparse on a SciPy matrix, as on meshes but not expanders.
+
+    The bandwidth after breadth-first ordering is the size of a separator, whose dense block
+    dominates the work. Rows of very high degree are left out, since they are eliminated last.
+    """
+    import numpy as np
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = matrix.shape[0]
+    if size <= 1500:
+        return True
+    matrix = matrix.tocsr()
+    ordinary = np.diff(matrix.indptr) <= 2 * np.sqrt(size)
+    hubs = size - int(ordinary.sum())
+    rest = matrix[ordinary][:, ordinary] if hubs else matrix
+    width = hubs
+    if rest.nnz:
+        place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+        entries = rest.tocoo()
+        width += int(np.abs(place[entries.row] - place[entries.col]).max())
+    return bool(width**3 <= max(3e9, 2e4 * matrix.nnz))
+
+
+def implicit_solve(multiply: Operator, b: Tensor, solve: Operator) -> Tensor:
+    """Solve ``multiply(x) = b``, with first derivatives in ``b`` and in what ``multiply`` uses.
+
+    ``multiply`` is a symmetric operator that autograd can follow, and ``solve`` inverts it by
+    any means. The backward pass is one more call of ``solve``.
+    """
+    with torch.no_grad():
+        x = solve(b)
+    if not torch.is_grad_enabled():
+        return x
+    tied: Tensor = _Implicit.apply(b - multiply(x), x, solve)
+    return tied
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(a, b, dim=0)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Operator) -> Tensor:
+        ctx.solve = solve
+        return x.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.solve(grads[0]), None, None

@@ -1,0 +1,227 @@
+"""A constant sparse matrix, held in dense tensors, with a fast and differentiable product."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+_T = TypeVar("_T")
+_INT64_MAX = 2**63 - 1
+
+
+class SparseMatrix:
+    """A matrix in compressed rows, with sorted columns and no stored zeros.
+
+    Sparse torch tensors break ``deepcopy``, DataLoader workers and ``torch.compile``, so only
+    dense indices and values are stored. Products are differentiable in the dense factor.
+    """
+
+    def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]):
+        self.starts, self.columns, self.values, self.shape = starts, columns, values, shape
+        self._cache: dict[Hashable, Any] = {}
+
+    @classmethod
+    def from_entries(
+        cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+    ) -> SparseMatrix:
+        """Build from entries in any order. Entries at one position add up."""
+        with torch.inference_mode(False):
+            keys, order = (rows.long() * shape[1] + columns).sort()
+            keys, slot = keys.unique_consecutive(return_inverse=True)
+            sums = torch.zeros(len(keys), dtype=values.dtype, device=values.device)
+            sums.index_add_(0, slot, values.detach()[order])
+            kept = sums != 0
+            keys, width = keys[kept], max(shape[1], 1)
+            counts = torch.bincount(keys // width, minlength=shape[0])
+            starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+            return cls(starts, keys % width, sums[kept], shape)
+
+    @classmethod
+    def convert(cls, matrix: Any) -> SparseMatrix:
+        """Convert a dense or sparse tensor, an array, a SciPy matrix or a ``SparseTensor``."""
+        if isinstance(matrix, SparseMatrix):
+            return matrix
+        if hasattr(matrix, "sparse_sizes"):
+            rows, columns, values = matrix.coo()
+            values = torch.ones_like(rows) if values is None else values
+            return cls.from_entries(rows, columns, values, matrix.sparse_sizes())
+        if hasattr(matrix, "tocoo"):
+            coo = matrix.tocoo()
+            rows, columns, values = (torch.tensor(part) for part in (coo.row, coo.col, coo.data))
+            return cls.from_entries(rows, columns, values, (int(coo.shape[0]), int(coo.shape[1])))
+        tensor = torch.as_tensor(matrix)
+        if tensor.dim() != 2:
+            raise ValueError(f"Expected a matrix, but got shape {list(tensor.shape)}.")
+        tensor = tensor.to_sparse_coo().coalesce()
+        rows, columns = tensor.indices()
+        return cls.from_entries(rows, columns, tensor.values(), (tensor.shape[0], tensor.shape[1]))
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    @property
+    def rows(self) -> Tensor:
+        """The row of each stored entry."""
+        return self.cached("rows", lambda: torch.repeat_interleave(self.starts.diff()))
+
+    @property
+    def T(self) -> SparseMatrix:
+        def build() -> SparseMatrix:
+            shape = self.shape[1], self.shape[0]
+            return SparseMatrix.from_entries(self.columns, self.rows, self.values, shape)
+
+        return self.cached("transpose", build)
+
+    def abs(self) -> SparseMatrix:
+        return self.cached("abs", lambda: self.with_values(self.values.abs()))
+
+    def with_values(self, values: Tensor) -> SparseMatrix:
+        """The same pattern with other entries."""
+        return SparseMatrix(self.starts, self.columns, values, self.shape)
+
+    def to(self, device: torch.device | str) -> SparseMatrix:
+        parts = (part.to(device) for part in (self.starts, self.columns, self.values))
+        return SparseMatrix(*parts, shape=self.shape)  # type: ignore[misc]
+
+    def to_torch(self, dtype: torch.dtype | None = None) -> Tensor:
+        """A coalesced sparse COO tensor."""
+        return torch.sparse_coo_tensor(
+            torch.stack([self.rows, self.columns]),
+            self.values.to(dtype or self.values.dtype, copy=True),
+            self.shape,
+            is_coalesced=True,
+            check_invariants=False,
+        )
+
+    def to_scipy(self) -> Any:
+        """A ``scipy.sparse.csr_array`` that shares no memory with this matrix."""
+        from scipy.sparse import csr_array
+
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
+        return csr_array(parts, shape=self.shape, copy=True)
+
+    def cached(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        """Build something about this matrix once, outside autograd and inference mode."""
+        if key not in self._cache:
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache[key] = build()
+        found: _T = self._cache[key]
+        return found
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """Multiply ``[columns]`` or ``[..., columns, channels]``. Integers stay exact."""
+        count = x.shape[0 if x.dim() == 1 else -2]
+        if count != self.shape[1]:
+            raise ValueError(f"Expected {self.shape[1]} rows to multiply, but got {count}.")
+        return on_columns(self._multiply, x)
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        if not x.is_floating_point():
+            return self._multiply_integers(x)
+        if x.requires_grad and torch.is_grad_enabled():
+            product: Tensor = _Product.apply(x, self)
+            return product
+        return self._multiply_floats(x)
+
+    def _multiply_floats(self, x: Tensor) -> Tensor:
+        if x.numel() == 0 or len(self.values) == 0:
+            return x.new_zeros(self.shape[0], x.shape[1])
+        if x.dtype not in (torch.float32, torch.float64):
+            return self._multiply_floats(x.float()).to(x.dtype)
+        matrix = self.cached(x.dtype, lambda: self._compressed(x.dtype))
+        with torch.autocast(x.device.type, enabled=False):
+            if x.shape[1] == 1:
+                return torch.mv(matrix, x[:, 0].contiguous()).unsqueeze(1)
+            if x.dtype == torch.float32:
+                # The embedding kernel computes the same sum, and faster than the sparse one.
+                return torch.nn.functional.embedding_bag(
+                    matrix.col_indices(),
+                    x.detach().contiguous(),
+                    matrix.crow_indices(),
+                    mode="sum",
+                    per_sample_weights=matrix.values(),
+                    include_last_offset=True,
+                )
+            out = x.new_empty(self.shape[0], x.shape[1])
+            return torch.addmm(out, matrix, x.contiguous(), beta=0, out=out)
+
+    def _compressed(self, dtype: torch.dtype) -> Tensor:
+        index = torch.int32 if max(len(self.values), *self.shape) < 2**31 else torch.int64
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(
+                self.starts.to(index),
+                self.columns.to(index),
+                self.values.to(dtype),
+                self.shape,
+                check_invariants=False,
+            )
+
+    def _multiply_integers(self, x: Tensor) -> Tensor:
+        if self.values.is_floating_point():
+            raise TypeError(f"A matrix of floats can't multiply {x.dtype} exactly.")
+        x = x.long()
+        out = x.new_zeros(self.shape[0], x.shape[1])
+        if x.numel() == 0 or len(self.values) == 0:
+            return out
+        reach = self.cached("reach", lambda: _largest(self.values) * int(self.starts.diff().max()))
+        if _largest(x) * reach <= _INT64_MAX:
+            return out.index_add_(0, self.rows, x[self.columns] * self.values[:, None])
+        import numpy as np
+
+        terms = x[self.columns].cpu().numpy().astype(object)
+        exact = np.zeros(out.shape, dtype=object)
+        np.add.at(exact, self.rows.cpu().numpy(), terms * self.values.cpu().numpy()[:, None])
+        if exact.max() > _INT64_MAX or exact.min() < -_INT64_MAX - 1:
+            raise OverflowError(f"A sum of size {abs(exact).max()} overflows int64.")
+        return torch.from_numpy(exact.astype(np.int64)).to(x.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
+
+    def __repr__(self) -> str:
+        return f"SparseMatrix(shape={self.shape}, entries={len(self.values)})"
+
+
+def on_columns(operator: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a real linear map of matrices to ``[cells]`` or ``[..., cells, channels]``."""
+    if x.dim() == 1:
+        return on_columns(operator, x.unsqueeze(1)).squeeze(1)
+    if x.is_complex():
+        y = on_columns(operator, torch.view_as_real(x.resolve_conj()).flatten(-2))
+        y = y.unflatten(-1, (x.shape[-1], 2))
+        return torch.complex(y[..., 0], y[..., 1])
+    if x.dim() == 2:
+        return operator(x)
+    moved = x.movedim(-2, 0)
+    y = operator(moved.flatten(1))
+    return y.reshape(len(y), *moved.shape[1:]).movedim(0, -2)
+
+
+def scale_rows(x: Tensor, factors: Tensor | None) -> Tensor:
+    """Multiply each cell of a signal by its factor. ``None`` stands for ones."""
+    if factors is None:
+        return x
+    factors = factors.to(x.real.dtype)
+    return x * (factors if x.dim() == 1 else factors[:, None])
+
+
+def _largest(integers: Tensor) -> int:
+    return max(int(integers.max()), -int(integers.min()))
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, matrix: SparseMatrix) -> Tensor:
+        ctx.matrix = matrix
+        # A view returned from here could not be changed in place, as by ReLU(inplace=True).
+        return matrix._multiply_floats(x).detach()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        return ctx.matrix.T @ grads[0], None

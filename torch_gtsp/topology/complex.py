@@ -1,0 +1,326 @@
+"""The cell complex: boundaries, weights, and what is cached about them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+from torch_gtsp.topology import simplices as _simplices
+from torch_gtsp.topology.laplacian import laplacian_entries
+
+_T = TypeVar("_T")
+
+
+class CellComplex:
+    """A chain of integer boundary matrices with ``B_k B_{k+1} = 0``, and positive cell weights.
+
+    Build one with :meth:`from_simplices`, :meth:`from_edge_index` or :meth:`from_boundaries`,
+    which check their input. A complex never changes: ``with_weights`` and ``to`` make new ones.
+
+    Example:
+        >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
+        >>> X.shape
+        (4, 5, 1)
+        >>> X.boundary(2).to_dense().flatten().tolist()
+        [1.0, -1.0, 1.0, 0.0, 0.0]
+    """
+
+    def __init__(
+        self,
+        num_nodes: int,
+        boundaries: Sequence[SparseMatrix],
+        *,
+        vertices: Mapping[int, Tensor] | None = None,
+        weights: Mapping[int, Tensor] | None = None,
+        batch: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        """Assemble a complex from parts that are known to fit. Each mapping is by dimension."""
+        self.shape = (num_nodes, *(matrix.shape[1] for matrix in boundaries))
+        self._boundaries = tuple(boundaries)
+        self._vertices = dict(vertices or {})
+        self._weights = dict(weights or {})
+        self._batch = dict(batch or {})
+        self._cache: dict[Hashable, Any] = {}
+
+    @classmethod
+    def from_simplices(
+        cls, simplices: Iterable[Iterable[int]] | Tensor, num_nodes: int | None = None
+    ) -> CellComplex:
+        """The simplices and all their faces, in lexicographic order, oriented low to high vertex.
+
+        Vertex ``i`` is node ``i``, so a number that no simplex uses is an isolated node.
+        """
+        with torch.inference_mode(False):
+            grouped = _simplices.group_by_dimension(simplices)
+            num_nodes = _count_nodes(grouped.values(), num_nodes)
+            cells, boundaries = _simplices.close_under_faces(grouped, num_nodes)
+        return cls(num_nodes, boundaries, vertices=dict(enumerate(cells)))
+
+    @classmethod
+    def from_edge_index(
+        cls, edge_index: Any, num_nodes: int | None = None, fill_triangles: bool = False
+    ) -> CellComplex:
+        """The graph whose edge ``i`` is column ``i``. Loops, parallel and opposite edges stay.
+
+        A sparse adjacency matrix gives an edge from row to column for each entry. With
+        ``fill_triangles``, every three joined nodes bound one face, oriented low to high vertex.
+        Where several edges join two of them, the face is attached to the first.
+        """
+        with torch.inference_mode(False):
+            if _is_sparse(edge_index):
+                edge_index, size = _adjacency_edges(edge_index)
+                num_nodes = size if num_nodes is None else num_nodes
+            edges = _simplices.as_indices(edge_index, "edge_index").clone()
+            if edges.dim() != 2 or len(edges) != 2:
+                raise ValueError(f"edge_index must be [2, edges], but is {list(edges.shape)}.")
+            num_nodes = _count_nodes([edges], num_nodes)
+            vertices, boundaries = {1: edges.T}, [_simplices.graph_boundary(edges, num_nodes)]
+            if fill_triangles:
+                vertices[2], faces = _simplices.triangle_boundary(edges, num_nodes)
+                boundaries.append(faces)
+        return cls(num_nodes, boundaries, vertices=vertices)
+
+    @classmethod
+    def from_boundaries(cls, boundaries: Sequence[Any]) -> CellComplex:
+        """The complex with ``B_1, B_2, ...``, each dense or sparse, with whole-number entries."""
+        if len(boundaries) == 0:
+            raise ValueError("Expected at least the boundary B1, but the list is empty.")
+        matrices = [_integer_matrix(matrix, k) for k, matrix in enumerate(boundaries, 1)]
+        for k in range(1, len(matrices)):
+            _check_chain(matrices[k - 1], matrices[k], k)
+        return cls(matrices[0].shape[0], matrices)
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape) - 1
+
+    @property
+    def device(self) -> torch.device:
+        held: list[SparseMatrix | Tensor] = [*self._boundaries, *self._vertices.values()]
+        return held[0].device if held else torch.device("cpu")
+
+    @property
+    def edge_index(self) -> Tensor:
+        """The source and the target of each edge, ``[2, edges]``."""
+        if 1 in self._vertices:
+            return self._vertices[1].T
+        ends = self.incidence(1).T
+        sources, targets = ends.values == -1, ends.values == 1
+        edges = torch.arange(self.num_cells(1), device=self.device)
+        if len(ends.values) != 2 * len(edges) or not all(
+            torch.equal(ends.rows[end], edges) for end in (sources, targets)
+        ):
+            raise ValueError("B1 doesn't give every edge one source and one other target.")
+        return torch.stack([ends.columns[sources], ends.columns[targets]])
+
+    def num_cells(self, k: int) -> int:
+        """The number of k-cells, which is zero outside the complex's dimensions."""
+        return self.shape[k] if 0 <= k <= self.dim else 0
+
+    def vertices(self, k: int) -> Tensor | None:
+        """The vertices of each k-cell in its orientation, if the cells were given as simplices."""
+        return self._vertices.get(k)
+
+    def weights(self, k: int) -> Tensor | None:
+        """The weight of each k-cell, or ``None`` if all are one."""
+        return self._weights.get(k)
+
+    def metric(self, k: int, dtype: torch.dtype = torch.float64) -> Tensor | None:
+        """The diagonal of ``M_k``, the squared weights, or ``None`` if all are one."""
+        return self._weights[k].to(dtype).square() if k in self._weights else None
+
+    def batch(self, k: int) -> Tensor | None:
+        """The member that each k-cell belongs to, if this complex is a batch."""
+        return self._batch.get(k)
+
+    def incidence(self, k: int) -> SparseMatrix:
+        """``B_k`` as an operator: ``X.incidence(k) @ x`` is the boundary of a signal."""
+        if 1 <= k <= self.dim:
+            return self._boundaries[k - 1]
+
+        def zero() -> SparseMatrix:
+            none = torch.zeros(0, dtype=torch.long, device=self.device)
+            shape = self.num_cells(k - 1), self.num_cells(k)
+            return SparseMatrix.from_entries(none, none, none, shape)
+
+        return self.cached(("incidence", k), zero)
+
+    def adjoint(self, k: int, y: Tensor) -> Tensor:
+        """Apply ``B_k* = M_k^-1 B_k^T M_{k-1}`` to a real or complex signal on (k-1)-cells."""
+        metric = self.metric(k)
+        lifted = self.incidence(k).T @ scale_rows(y, self.metric(k - 1))
+        return lifted if metric is None else scale_rows(lifted, 1 / metric)
+
+    def boundary(self, k: int, *, dtype: torch.dtype | None = None) -> Tensor:
+        """``B_k`` as a sparse tensor, in the default float type unless ``dtype`` is given."""
+        if not 0 <= k <= self.dim + 1:
+            raise ValueError(f"k must be from 0 to {self.dim + 1} on this complex, but is {k}.")
+        return self.incidence(k).to_torch(dtype or torch.get_default_dtype())
+
+    def laplacian(self, k: int, *, dtype: torch.dtype | None = None) -> Tensor:
+        """``L_k = B_k* B_k + B_{k+1} B_{k+1}*`` as a sparse tensor.
+
+        A node of degree d puts d^2 entries in ``L_1``. Layers and solvers don't depend on it.
+        """
+        self.check_dimension(k)
+        weights = [self._weights[j].dtype for j in (k, k - 1, k + 1) if j in self._weights]
+        dtype = dtype or (weights[0] if weights else torch.get_default_dtype())
+        if weights and not (dtype.is_floating_point or dtype.is_complex):
+            raise TypeError(f"A weighted Laplacian needs a float dtype, but got {dtype}.")
+        indices, values = laplacian_entries(self, k)
+        shape = self.shape[k], self.shape[k]
+        return torch.sparse_coo_tensor(
+            indices, values.to(dtype), shape, is_coalesced=True, check_invariants=False
+        )
+
+    def with_weights(self, k: int, weights: Tensor | Sequence[float] | None) -> CellComplex:
+        """The same complex with these weights on its k-cells. Gradients reach the weights."""
+        self.check_dimension(k)
+        other = copy.copy(self)
+        other._cache = self._cache
+        other._weights = {j: w for j, w in self._weights.items() if j != k}
+        if weights is None:
+            return other
+        w = torch.as_tensor(weights, device=self.device)
+        if w.is_complex() or w.shape != (self.shape[k],):
+            raise ValueError(
+                f"Expected one real weight for each of the {self.shape[k]} {cell_name(k)}, "
+                f"but got {w.dtype} of shape {list(w.shape)}."
+            )
+        bad = ~((w > 0) & w.isfinite())
+        if bad.any():
+            at = int(bad.nonzero()[0])
+            raise ValueError(f"Weights must be positive and finite, but weight {at} is {w[at]}.")
+        other._weights[k] = w if w.is_floating_point() else w.to(torch.get_default_dtype())
+        return other
+
+    def to(self, device: torch.device | str) -> CellComplex:
+        """The same complex on another device."""
+        if torch.empty(0, device=device).device == self.device:
+            return self
+        vertices, weights, batch = (
+            {k: tensor.to(device) for k, tensor in held.items()}
+            for held in (self._vertices, self._weights, self._batch)
+        )
+        boundaries = [matrix.to(device) for matrix in self._boundaries]
+        return CellComplex(
+            self.shape[0], boundaries, vertices=vertices, weights=weights, batch=batch
+        )
+
+    def cached(self, key: Hashable, build: Callable[[], _T], *, weights: Iterable[int] = ()) -> _T:
+        """Build something about this complex once, outside autograd and inference mode.
+
+        It is built again when the weights change in any of the dimensions named in ``weights``.
+        """
+        used = {k: self._weights[k] for k in weights if k in self._weights}
+        slot = key, tuple(used)
+        held = self._cache.get(slot)
+        if held is None or not all(
+            w.dtype == held[0][k].dtype and torch.equal(w, held[0][k]) for k, w in used.items()
+        ):
+            with torch.inference_mode(False), torch.no_grad():
+                held = {k: w.detach().clone() for k, w in used.items()}, build()
+            self._cache[slot] = held
+        found: _T = held[1]
+        return found
+
+    def check_dimension(self, k: int) -> None:
+        """Raise unless the complex has a dimension ``k``."""
+        if not 0 <= k <= self.dim:
+            raise ValueError(f"k must be from 0 to {self.dim} on this complex, but is {k}.")
+
+    def check_signal(self, x: Tensor, k: int, name: str = "x") -> None:
+        """Raise unless ``x`` is ``[cells]`` or ``[..., cells, channels]`` on the k-cells."""
+        self.check_dimension(k)
+        if not isinstance(x, Tensor) or x.dim() == 0:
+            came = "a scalar" if isinstance(x, Tensor) else type(x).__name__
+            raise TypeError(f"{name} must be a tensor with one row a cell, but is {came}.")
+        rows, cells = x.shape[0 if x.dim() == 1 else -2], self.shape[k]
+        if rows != cells:
+            hint = ""
+            if x.dim() > 1 and x.shape[-1] == cells:
+                hint = " Channels come last: try unsqueeze(-1)."
+            elif k == 1 and (rows == 2 * cells or cells == 2 * rows):
+                hint = " PyG lists an undirected edge twice; pyg.ToComplex keeps it once."
+            raise ValueError(
+                f"{name} has {rows} rows, but the complex has {cells} {cell_name(k)}.{hint}"
+            )
+        if x.device != self.device:
+            raise ValueError(f"{name} is on {x.device}, but the complex is on {self.device}.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
+
+    def __repr__(self) -> str:
+        weighted = f", weighted={sorted(self._weights)}" if self._weights else ""
+        return f"CellComplex(shape={self.shape}{weighted})"
+
+
+def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
+    """``X`` itself, or the graph of a bare ``edge_index`` or sparse adjacency matrix.
+
+    A node signal ``x`` says how many nodes there are, since the last ones may have no edges.
+    """
+    if isinstance(X, CellComplex):
+        return X
+    if not (isinstance(X, Tensor) or _is_sparse(X)):
+        raise TypeError(f"Expected a CellComplex or an edge_index, but got {type(X).__name__}.")
+    num_nodes = None
+    if k == 0 and isinstance(x, Tensor) and x.dim():
+        num_nodes = x.shape[0 if x.dim() == 1 else -2]
+    return CellComplex.from_edge_index(X, num_nodes)
+
+
+def cell_name(k: int) -> str:
+    """What the k-cells are called, in the plural."""
+    return {0: "nodes", 1: "edges", 2: "faces"}.get(k, f"{k}-cells")
+
+
+def _is_sparse(matrix: Any) -> bool:
+    if isinstance(matrix, Tensor):
+        return matrix.layout != torch.strided
+    return hasattr(matrix, "sparse_sizes") or hasattr(matrix, "tocoo")
+
+
+def _adjacency_edges(adjacency: Any) -> tuple[Tensor, int]:
+    if hasattr(adjacency, "sparse_sizes"):  # keeps repeated entries, as parallel edges
+        return torch.stack(adjacency.coo()[:2]), max(adjacency.sparse_sizes())
+    matrix = SparseMatrix.convert(adjacency)
+    return torch.stack([matrix.rows, matrix.columns]), max(matrix.shape)
+
+
+def _count_nodes(cells: Iterable[Tensor], num_nodes: int | None) -> int:
+    needed = max((int(block.max()) + 1 for block in cells if block.numel()), default=0)
+    if num_nodes is not None and num_nodes < needed:
+        raise ValueError(f"Node {needed - 1} is used, but there are only {num_nodes} nodes.")
+    return needed if num_nodes is None else num_nodes
+
+
+def _integer_matrix(given: Any, k: int) -> SparseMatrix:
+    matrix = SparseMatrix.convert(given)
+    with torch.inference_mode(False):
+        whole = matrix.values.real.long()
+    wrong = whole != matrix.values
+    if wrong.any():
+        raise ValueError(f"B{k} must hold whole numbers, but holds {matrix.values[wrong][0]}.")
+    return matrix.with_values(whole)
+
+
+def _check_chain(lower: SparseMatrix, upper: SparseMatrix, k: int) -> None:
+    if lower.shape[1] != upper.shape[0]:
+        raise ValueError(
+            f"B{k} has {lower.shape[1]} columns, so B{k + 1} must have as many rows, "
+            f"but it has {upper.shape[0]}."
+        )
+    product = (lower.to_scipy() @ upper.to_scipy()).tocoo()
+    product.eliminate_zeros()
+    if product.nnz:
+        raise ValueError(
+            f"B{k} B{k + 1} must be zero, but has {product.data[0]} in row {product.row[0]}, "
+            f"column {product.col[0]}: the boundary of that cell is not closed."
+        )

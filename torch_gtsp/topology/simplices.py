@@ -1,0 +1,129 @@
+"""Lists of simplices as tensors: their faces, their boundaries, and the triangles of a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.linalg.sparse import SparseMatrix
+
+
+def as_indices(values: Any, name: str) -> Tensor:
+    """``values`` as int64, refusing anything but non-negative integers."""
+    tensor = torch.as_tensor(values)
+    if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
+        raise TypeError(f"{name} must hold integer node numbers, but holds {tensor.dtype}.")
+    if tensor.numel() and tensor.min() < 0:
+        raise ValueError(f"{name} must number nodes from 0, but holds {int(tensor.min())}.")
+    return tensor.long()
+
+
+def group_by_dimension(simplices: Iterable[Iterable[int]] | Tensor) -> dict[int, Tensor]:
+    """The simplices of each dimension, one a row, with their vertices sorted."""
+    blocks: list[Any] = [simplices]
+    if getattr(simplices, "ndim", None) != 2:
+        by_size: dict[int, list[tuple[int, ...]]] = {}
+        for simplex in map(tuple, simplices):
+            by_size.setdefault(len(simplex), []).append(simplex)
+        blocks = list(by_size.values())
+    grouped = {}
+    for block in blocks:
+        try:
+            cells = as_indices(block, "simplices").sort(dim=1).values
+        except RuntimeError as error:
+            raise TypeError(f"Vertices must be integers, but got {block[0]!r}.") from error
+        if cells.shape[1] == 0:
+            raise ValueError("A simplex needs at least one vertex, but one is empty.")
+        repeats = (cells.diff(dim=1) == 0).any(1)
+        if repeats.any():
+            raise ValueError(f"The simplex {cells[repeats][0].tolist()} repeats a vertex.")
+        grouped[cells.shape[1] - 1] = cells
+    return grouped
+
+
+def unique_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows in lexicographic order, and the place of each row among them."""
+    if len(rows) == 0:
+        return rows, rows.new_zeros(0)
+    base = int(rows.max()) + 1
+    key = rows[:, 0]
+    for column in rows.T[1:]:
+        if (int(key.max()) + 1) * base >= 2**63:
+            key = key.unique(return_inverse=True)[1]
+        key = key * base + column
+    keys, place = key.unique(return_inverse=True)
+    return rows.new_empty(len(keys), rows.shape[1]).index_copy_(0, place, rows), place
+
+
+def close_under_faces(
+    grouped: dict[int, Tensor], num_nodes: int
+) -> tuple[list[Tensor], list[SparseMatrix]]:
+    """All simplices of each dimension, and the boundaries ``B_1``, ``B_2`` and so on."""
+    top = max(grouped, default=0)
+    device = grouped[top].device if grouped else None
+    nodes = torch.arange(num_nodes, device=device)[:, None]
+    cells = [unique_rows(grouped[top])[0] if top else nodes]
+    boundaries: list[SparseMatrix] = []
+    for k in range(top, 0, -1):
+        count = len(cells[0])
+        kept = [[i for i in range(k + 1) if i != left_out] for left_out in range(k + 1)]
+        faces = cells[0][:, kept].flatten(0, 1)
+        if k == 1:
+            lower, place = nodes, faces[:, 0]
+        else:
+            lower, place = unique_rows(torch.cat([faces, grouped.get(k - 1, faces[:0])]))
+        signs = (1 - 2 * (torch.arange(k + 1, device=device) % 2)).repeat(count)
+        owners = torch.arange(count, device=device).repeat_interleave(k + 1)
+        shape = len(lower), count
+        boundaries.insert(0, SparseMatrix.from_entries(place[: len(faces)], owners, signs, shape))
+        cells.insert(0, lower)
+    return cells, boundaries
+
+
+def graph_boundary(edge_index: Tensor, num_nodes: int) -> SparseMatrix:
+    """``B_1`` of a directed multigraph."""
+    count = edge_index.shape[1]
+    edges = torch.arange(count, device=edge_index.device)
+    signs = torch.cat([-torch.ones_like(edges), torch.ones_like(edges)])
+    return SparseMatrix.from_entries(
+        edge_index.flatten(), edges.repeat(2), signs, (num_nodes, count)
+    )
+
+
+def triangles_of(pairs: Tensor, num_nodes: int) -> Tensor:
+    """The triangles of a simple graph with edges ``[edges, 2]``, in lexicographic order.
+
+    Edges point towards the end of higher degree, so a hub starts no pairs of edges to try.
+    """
+    order = torch.bincount(pairs.flatten(), minlength=num_nodes).argsort(stable=True)
+    low, high = order.argsort()[pairs].sort(dim=1).values.T
+    keys = (low * num_nodes + high).sort().values
+    low, high = keys // max(num_nodes, 1), keys % max(num_nodes, 1)
+    places = torch.arange(len(keys), device=keys.device)
+    later = torch.bincount(low, minlength=num_nodes).cumsum(0)[low] - places - 1
+    first = torch.repeat_interleave(later)
+    offsets = torch.arange(len(first), device=keys.device) - (later.cumsum(0) - later)[first]
+    second = first + 1 + offsets
+    wanted = high[first] * num_nodes + high[second]
+    closed = keys[torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)] == wanted
+    first, second = first[closed], second[closed]
+    corners = order[torch.stack([low[first], high[first], high[second]], dim=1)]
+    return unique_rows(corners.sort(dim=1).values)[0]
+
+
+def triangle_boundary(edge_index: Tensor, num_nodes: int) -> tuple[Tensor, SparseMatrix]:
+    """The triangles of a multigraph and their ``B_2``. A side is the first edge on its nodes."""
+    count = edge_index.shape[1]
+    proper = (edge_index[0] != edge_index[1]).nonzero()[:, 0]
+    pairs, place = unique_rows(edge_index.T[proper].sort(dim=1).values)
+    first = proper.new_full((len(pairs),), count).scatter_reduce_(0, place, proper, "amin")
+    triangles = triangles_of(pairs, num_nodes)
+    sides = triangles[:, [1, 0, 0]] * num_nodes + triangles[:, [2, 2, 1]]
+    edges = first[torch.searchsorted(pairs[:, 0] * num_nodes + pairs[:, 1], sides)]
+    signs = (edge_index[1] - edge_index[0]).sign()[edges] * edges.new_tensor([1, -1, 1])
+    owners = torch.arange(len(triangles), device=edges.device).repeat_interleave(3)
+    shape = count, len(triangles)
+    return triangles, SparseMatrix.from_entries(edges.flatten(), owners, signs.flatten(), shape)
