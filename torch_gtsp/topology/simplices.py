@@ -32,9 +32,10 @@ def group_by_dimension(simplices: Iterable[Iterable[int]] | Tensor) -> dict[int,
     grouped = {}
     for block in blocks:
         try:
-            cells = as_indices(block, "simplices").sort(dim=1).values
-        except RuntimeError as error:
+            numbers = torch.as_tensor(block)
+        except (RuntimeError, ValueError) as error:
             raise TypeError(f"Vertices must be integers, but got {block[0]!r}.") from error
+        cells = as_indices(numbers, "simplices").sort(dim=1).values
         if cells.shape[1] == 0:
             raise ValueError("A simplex needs at least one vertex, but one is empty.")
         repeats = (cells.diff(dim=1) == 0).any(1)
