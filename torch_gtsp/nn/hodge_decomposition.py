@@ -1,0 +1,35 @@
+"""The Hodge decomposition as a layer."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
+from torch_gtsp.nn._eager import eager
+from torch_gtsp.topology.complex import CellComplex
+
+
+class HodgeDecomposition(nn.Module):
+    """Split a signal into its gradient, curl and harmonic parts, as ``hodge_decompose`` does.
+
+    Args:
+        k: The dimension of the cells that carry the signal.
+
+    Example:
+        >>> import torch
+        >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
+        >>> HodgeDecomposition()(torch.tensor([3.0, 0.0, 0.0]), hollow).harmonic
+        tensor([ 1., -1.,  1.])
+    """
+
+    def __init__(self, k: int = 1) -> None:
+        super().__init__()
+        self.k = k
+
+    @eager
+    def forward(self, x: Tensor, X: CellComplex | Tensor) -> HodgeParts:
+        """Decompose ``x``, which is ``[cells]`` or ``[..., cells, channels]``."""
+        return hodge_decompose(x, X, self.k)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"
