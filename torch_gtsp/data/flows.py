@@ -25,6 +25,18 @@ class Grid:
     step: Tensor
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """Where a dataset comes from, whom to credit for it, and on what terms it may be used."""
+
+    source: str
+    credit: str
+    terms: str
+
+    def __str__(self) -> str:
+        return f"Source: {self.source}\nCredit: {self.credit}\nTerms: {self.terms}"
+
+
 @dataclass(frozen=True, eq=False)
 class Flows:
     """A list of cells, each the flow on one edge at one time.
@@ -40,6 +52,7 @@ class Flows:
         time: The time of each cell, float64, or ``None`` for a static table.
         dated: Whether times are seconds since 1970, rather than numbers in an unknown unit.
         positions: Where to draw each node, ``[nodes, 2]``, if that is known.
+        provenance: The source, credit and terms of a published dataset.
     """
 
     nodes: tuple[str, ...]
@@ -49,6 +62,7 @@ class Flows:
     time: Tensor | None = None
     dated: bool = False
     positions: Tensor | None = None
+    provenance: Provenance | None = None
 
     @classmethod
     def from_matrix(
@@ -60,6 +74,7 @@ class Flows:
         nodes: tuple[str, ...] | None = None,
         dated: bool = False,
         positions: Tensor | None = None,
+        provenance: Provenance | None = None,
     ) -> Flows:
         """List the cells of ``values``, row by row.
 
@@ -79,7 +94,8 @@ class Flows:
             if len(times) != len(values):
                 raise ValueError(f"values has {len(values)} steps, but times has {len(times)}.")
             edge, time = edge.repeat(len(values)), times.double().repeat_interleave(edges)
-        return cls(nodes, edge_index, edge, values.double().flatten(), time, dated, positions)
+        value = values.double().flatten()
+        return cls(nodes, edge_index, edge, value, time, dated, positions, provenance)
 
     @property
     def num_edges(self) -> int:
