@@ -1,0 +1,36 @@
+"""Coefficient groups and their homomorphisms."""
+
+from torch_gtsp.groups.base import Group
+from torch_gtsp.groups.bases import Fourier, Polynomials, Span, Splines, WindowedWaves
+from torch_gtsp.groups.functions import FunctionSpace
+from torch_gtsp.groups.integers import Integers, IntegersMod
+from torch_gtsp.groups.maps import Homomorphism, LinearMap
+from torch_gtsp.groups.names import as_group
+from torch_gtsp.groups.standard import canonical, derivative, evaluation, integral, shift
+from torch_gtsp.groups.sums import DirectSum
+from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
+
+__all__ = [
+    "ComplexNumbers",
+    "DirectSum",
+    "Fourier",
+    "FunctionSpace",
+    "Group",
+    "Homomorphism",
+    "Integers",
+    "IntegersMod",
+    "LinearMap",
+    "Phases",
+    "Polynomials",
+    "Reals",
+    "Span",
+    "Splines",
+    "VectorSpace",
+    "WindowedWaves",
+    "as_group",
+    "canonical",
+    "derivative",
+    "evaluation",
+    "integral",
+    "shift",
+]

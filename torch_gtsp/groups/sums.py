@@ -1,0 +1,113 @@
+"""Direct sums of groups."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import reduce
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.groups.base import Group
+from torch_gtsp.linalg.sparse import SparseMatrix
+
+
+class DirectSum(Group):
+    """Tuples of elements, side by side on the last axis.
+
+    The norm is the Euclidean length of the parts' norms. If integer parts share the tensor with
+    real ones, they are still added as int64, and one too large to store exactly is an error.
+
+    Example:
+        >>> A = DirectSum("Z", "Z/2")
+        >>> A.add(torch.tensor([3, 1]), torch.tensor([4, 1]))
+        tensor([7, 0])
+    """
+
+    def __init__(self, *parts: Group | str) -> None:
+        from torch_gtsp.groups.names import as_group
+
+        if not parts:
+            raise ValueError("A direct sum needs at least one group, but got none.")
+        self.parts = tuple(as_group(part) for part in parts)
+        self._widths = [part.shape[0] if part.shape else 1 for part in self.parts]
+        self.shape = (sum(self._widths),)
+        self.dtype = reduce(torch.promote_types, (part.dtype for part in self.parts))
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """The element of each part, as that part stores it."""
+        blocks = zip(self.parts, self._blocks(x), strict=True)
+        return [block if part.shape else block[..., 0] for part, block in blocks]
+
+    def join(self, *elements: Tensor) -> Tensor:
+        """The tuple of one element from each part."""
+        if len(elements) != len(self.parts):
+            raise ValueError(f"{self} has {len(self.parts)} parts, but got {len(elements)}.")
+        checked = ((part, part.check(x)) for part, x in zip(self.parts, elements, strict=True))
+        return self._stack([x if part.shape else x.unsqueeze(-1) for part, x in checked])
+
+    def _blocks(self, x: Tensor, name: str = "x") -> list[Tensor]:
+        blocks = []
+        cut = Group.check(self, x, name).split(self._widths, dim=-1)
+        for part, block in zip(self.parts, cut, strict=True):
+            narrow = block if part.dtype.is_complex else block.real
+            narrow = narrow.long() if part.dtype == torch.int64 else narrow
+            if narrow.dtype != block.dtype and (wrong := narrow != block).any():
+                raise ValueError(f"{name} holds {block[wrong][0]}, which isn't in {part}.")
+            blocks.append(part.check(narrow, name))
+        return blocks
+
+    def _stack(self, blocks: list[Tensor]) -> Tensor:
+        dtype = reduce(torch.promote_types, (block.dtype for block in blocks))
+        if dtype != torch.int64:
+            limit = int(2 / torch.finfo(dtype).eps)
+            for block in blocks:
+                if block.dtype == torch.int64 and ((block > limit) | (block < -limit)).any():
+                    raise OverflowError(f"An integer beyond {limit} overflows {dtype} in {self}.")
+        return torch.cat([block.to(dtype) for block in blocks], dim=-1)
+
+    def add(self, a: Tensor, b: Tensor) -> Tensor:
+        pairs = zip(self.parts, self._blocks(a), self._blocks(b), strict=True)
+        return self._stack([part.add(left, right) for part, left, right in pairs])
+
+    def negate(self, a: Tensor) -> Tensor:
+        pairs = zip(self.parts, self._blocks(a), strict=True)
+        return self._stack([part.negate(block) for part, block in pairs])
+
+    def norm(self, a: Tensor) -> Tensor:
+        dtype = torch.float64 if a.dtype == torch.int64 else a.real.dtype
+        pairs = zip(self.parts, self.split(a), strict=True)
+        sizes = torch.stack([part.norm(element).to(dtype) for part, element in pairs], dim=-1)
+        length: Tensor = torch.linalg.vector_norm(sizes, dim=-1)
+        return length
+
+    def sample(self, *size: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.join(*(part.sample(*size, generator=generator) for part in self.parts))
+
+    def zero(self, *size: int) -> Tensor:
+        return self.join(*(part.zero(*size) for part in self.parts))
+
+    def equal(self, a: Tensor, b: Tensor) -> bool:
+        pairs = zip(self.parts, self._blocks(a), self._blocks(b), strict=True)
+        return all(part.equal(left, right) for part, left, right in pairs)
+
+    def check(self, x: Tensor, name: str = "x") -> Tensor:
+        return self._stack(self._blocks(x, name))
+
+    def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
+        pairs = zip(self.parts, self._blocks(x), strict=True)
+        return self._stack([part.combine(matrix, block) for part, block in pairs])
+
+    def _key(self) -> Hashable:
+        return self.parts
+
+    def __repr__(self) -> str:
+        if len(self.parts) == 1:
+            return f"DirectSum({self.parts[0]})"
+        terms = []
+        for name, run in groupby(map(repr, self.parts)):
+            count = len(list(run))
+            # R^2 would name the vector space, which is another class.
+            terms += [f"Z^{count}"] if name == "Z" and count > 1 else [name] * count
+        return " + ".join(terms)
