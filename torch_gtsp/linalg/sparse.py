@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -36,9 +37,29 @@ class SparseMatrix:
             sums.index_add_(0, slot, values.detach()[order])
             kept = sums != 0
             keys, width = keys[kept], max(shape[1], 1)
-            counts = torch.bincount(keys // width, minlength=shape[0])
-            starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-            return cls(starts, keys % width, sums[kept], shape)
+            return cls.from_sorted(keys // width, keys % width, sums[kept], shape)
+
+    @classmethod
+    def from_sorted(
+        cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+    ) -> SparseMatrix:
+        """Build from distinct nonzero entries that are sorted by row, then by column."""
+        counts = torch.bincount(rows, minlength=shape[0])
+        return cls(torch.cat([counts.new_zeros(1), counts.cumsum(0)]), columns, values, shape)
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, device: torch.device | str = "cpu") -> SparseMatrix:
+        """Take over a SciPy matrix, which must not be used again."""
+        matrix = matrix.tocsr()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        with torch.inference_mode(False):
+            starts, columns, values = (
+                torch.as_tensor(part, device=device)
+                for part in (matrix.indptr, matrix.indices, matrix.data)
+            )
+            shape = int(matrix.shape[0]), int(matrix.shape[1])
+            return cls(starts.long(), columns.long(), values, shape)
 
     @classmethod
     def convert(cls, matrix: Any) -> SparseMatrix:
@@ -71,11 +92,18 @@ class SparseMatrix:
 
     @property
     def T(self) -> SparseMatrix:
-        def build() -> SparseMatrix:
-            shape = self.shape[1], self.shape[0]
-            return SparseMatrix.from_entries(self.columns, self.rows, self.values, shape)
+        # The way back is weak, since a cycle would keep large factorisations alive.
+        origin: SparseMatrix | None = self._cache["origin"]() if "origin" in self._cache else None
+        return self.cached("transpose", self._transpose) if origin is None else origin
 
-        return self.cached("transpose", build)
+    def _transpose(self) -> SparseMatrix:
+        if self.device.type == "cpu":  # SciPy counts where torch would sort
+            other = SparseMatrix.from_scipy(self.to_scipy().T)
+        else:
+            shape = self.shape[1], self.shape[0]
+            other = SparseMatrix.from_entries(self.columns, self.rows, self.values, shape)
+        other._cache["origin"] = weakref.ref(self)
+        return other
 
     def abs(self) -> SparseMatrix:
         return self.cached("abs", lambda: self.with_values(self.values.abs()))
@@ -85,8 +113,9 @@ class SparseMatrix:
         return SparseMatrix(self.starts, self.columns, values, self.shape)
 
     def to(self, device: torch.device | str) -> SparseMatrix:
-        parts = (part.to(device) for part in (self.starts, self.columns, self.values))
-        return SparseMatrix(*parts, shape=self.shape)  # type: ignore[misc]
+        with torch.inference_mode(False):
+            starts, columns = self.starts.to(device), self.columns.to(device)
+            return SparseMatrix(starts, columns, self.values.to(device), self.shape)
 
     def to_torch(self, dtype: torch.dtype | None = None) -> Tensor:
         """A coalesced sparse COO tensor."""
@@ -98,11 +127,13 @@ class SparseMatrix:
             check_invariants=False,
         )
 
-    def to_scipy(self) -> Any:
-        """A ``scipy.sparse.csr_array`` that shares no memory with this matrix."""
+    def to_scipy(self, left: Tensor | None = None, right: Tensor | None = None) -> Any:
+        """``diag(left) A diag(right)`` as a ``csr_array`` that shares no memory with ``A``."""
         from scipy.sparse import csr_array
 
-        parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
+        values = self.values if left is None else self.values * left.index_select(0, self.rows)
+        values = values if right is None else values * right.index_select(0, self.columns)
+        parts = tuple(part.cpu().numpy() for part in (values, self.columns, self.starts))
         return csr_array(parts, shape=self.shape, copy=True)
 
     def cached(self, key: Hashable, build: Callable[[], _T]) -> _T:
@@ -141,7 +172,7 @@ class SparseMatrix:
                 # The embedding kernel computes the same sum, and faster than the sparse one.
                 return torch.nn.functional.embedding_bag(
                     matrix.col_indices(),
-                    x.detach().contiguous(),
+                    (x.detach() if x.requires_grad else x).contiguous(),
                     matrix.crow_indices(),
                     mode="sum",
                     per_sample_weights=matrix.values(),

@@ -1,6 +1,20 @@
 """Layers and losses. A layer holds parameters only; the complex comes to ``forward``."""
 
+from torch_gtsp.nn.calculus import Curl, CurlAdjoint, Divergence, Gradient
+from torch_gtsp.nn.change_of_coefficient import ChangeOfCoefficient
 from torch_gtsp.nn.hodge_decomposition import HodgeDecomposition
 from torch_gtsp.nn.laplacian_polynomial import LaplacianPolynomial
+from torch_gtsp.nn.loss import HodgeLearningLoss
+from torch_gtsp.nn.subdivision import Subdivision
 
-__all__ = ["HodgeDecomposition", "LaplacianPolynomial"]
+__all__ = [
+    "ChangeOfCoefficient",
+    "Curl",
+    "CurlAdjoint",
+    "Divergence",
+    "Gradient",
+    "HodgeDecomposition",
+    "HodgeLearningLoss",
+    "LaplacianPolynomial",
+    "Subdivision",
+]

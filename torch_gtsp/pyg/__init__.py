@@ -1,0 +1,6 @@
+"""Complexes as PyTorch Geometric data, which its own loaders can batch."""
+
+from torch_gtsp.pyg.data import ComplexData
+from torch_gtsp.pyg.transforms import ToComplex
+
+__all__ = ["ComplexData", "ToComplex"]

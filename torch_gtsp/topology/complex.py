@@ -8,12 +8,15 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_gtsp.linalg.formats import Format, as_format, is_sparse
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology import simplices as _simplices
 from torch_gtsp.topology.laplacian import laplacian_entries
 
 _T = TypeVar("_T")
+_GRAPHS = WeakIdKeyDictionary()
 
 
 class CellComplex:
@@ -21,6 +24,10 @@ class CellComplex:
 
     Build one with :meth:`from_simplices`, :meth:`from_edge_index` or :meth:`from_boundaries`,
     which check their input. A complex never changes: ``with_weights`` and ``to`` make new ones.
+
+    Attributes:
+        shape: The number of cells in each dimension.
+        num_members: How many complexes this one is a batch of.
 
     Example:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
@@ -38,6 +45,7 @@ class CellComplex:
         vertices: Mapping[int, Tensor] | None = None,
         weights: Mapping[int, Tensor] | None = None,
         batch: Mapping[int, Tensor] | None = None,
+        num_members: int = 1,
     ) -> None:
         """Assemble a complex from parts that are known to fit. Each mapping is by dimension."""
         self.shape = (num_nodes, *(matrix.shape[1] for matrix in boundaries))
@@ -45,6 +53,7 @@ class CellComplex:
         self._vertices = dict(vertices or {})
         self._weights = dict(weights or {})
         self._batch = dict(batch or {})
+        self.num_members = num_members
         self._cache: dict[Hashable, Any] = {}
 
     @classmethod
@@ -72,7 +81,7 @@ class CellComplex:
         Where several edges join two of them, the face is attached to the first.
         """
         with torch.inference_mode(False):
-            if _is_sparse(edge_index):
+            if is_sparse(edge_index):
                 edge_index, size = _adjacency_edges(edge_index)
                 num_nodes = size if num_nodes is None else num_nodes
             edges = _simplices.as_indices(edge_index, "edge_index").clone()
@@ -107,24 +116,25 @@ class CellComplex:
     @property
     def edge_index(self) -> Tensor:
         """The source and the target of each edge, ``[2, edges]``."""
-        if 1 in self._vertices:
-            return self._vertices[1].T
-        ends = self.incidence(1).T
-        sources, targets = ends.values == -1, ends.values == 1
-        edges = torch.arange(self.num_cells(1), device=self.device)
-        if len(ends.values) != 2 * len(edges) or not all(
-            torch.equal(ends.rows[end], edges) for end in (sources, targets)
-        ):
+        ends = self.vertices(1) if self.dim else torch.zeros(0, 2, device=self.device).long()
+        if ends is None:
             raise ValueError("B1 doesn't give every edge one source and one other target.")
-        return torch.stack([ends.columns[sources], ends.columns[targets]])
+        return ends.T
 
     def num_cells(self, k: int) -> int:
         """The number of k-cells, which is zero outside the complex's dimensions."""
         return self.shape[k] if 0 <= k <= self.dim else 0
 
     def vertices(self, k: int) -> Tensor | None:
-        """The vertices of each k-cell in its orientation, if the cells were given as simplices."""
-        return self._vertices.get(k)
+        """The vertices of each k-cell in its orientation, or ``None`` if some are no simplices."""
+        if k in self._vertices or not 0 <= k <= self.dim:
+            return self._vertices.get(k)
+        if k == 0:
+            return torch.arange(self.shape[0], device=self.device)[:, None]
+        faces = self.vertices(k - 1)
+        if faces is None:
+            return None
+        return self.cached(("vertices", k), lambda: _simplices.span(self.incidence(k), faces))
 
     def weights(self, k: int) -> Tensor | None:
         """The weight of each k-cell, or ``None`` if all are one."""
@@ -156,14 +166,17 @@ class CellComplex:
         lifted = self.incidence(k).T @ scale_rows(y, self.metric(k - 1))
         return lifted if metric is None else scale_rows(lifted, 1 / metric)
 
-    def boundary(self, k: int, *, dtype: torch.dtype | None = None) -> Tensor:
-        """``B_k`` as a sparse tensor, in the default float type unless ``dtype`` is given."""
+    def boundary(self, k: int, *, dtype: torch.dtype | None = None, format: Format = "coo") -> Any:
+        """``B_k`` as a sparse tensor, in the default float type unless ``dtype`` is given.
+
+        ``format`` is ``"coo"`` or ``"csr"`` for torch, ``"scipy"`` or ``"torch_sparse"``.
+        """
         if not 0 <= k <= self.dim + 1:
             raise ValueError(f"k must be from 0 to {self.dim + 1} on this complex, but is {k}.")
-        return self.incidence(k).to_torch(dtype or torch.get_default_dtype())
+        return as_format(self.incidence(k).to_torch(dtype or torch.get_default_dtype()), format)
 
-    def laplacian(self, k: int, *, dtype: torch.dtype | None = None) -> Tensor:
-        """``L_k = B_k* B_k + B_{k+1} B_{k+1}*`` as a sparse tensor.
+    def laplacian(self, k: int, *, dtype: torch.dtype | None = None, format: Format = "coo") -> Any:
+        """``L_k = B_k* B_k + B_{k+1} B_{k+1}*`` as a sparse tensor, in any format of ``boundary``.
 
         A node of degree d puts d^2 entries in ``L_1``. Layers and solvers don't depend on it.
         """
@@ -174,9 +187,10 @@ class CellComplex:
             raise TypeError(f"A weighted Laplacian needs a float dtype, but got {dtype}.")
         indices, values = laplacian_entries(self, k)
         shape = self.shape[k], self.shape[k]
-        return torch.sparse_coo_tensor(
+        matrix = torch.sparse_coo_tensor(
             indices, values.to(dtype), shape, is_coalesced=True, check_invariants=False
         )
+        return as_format(matrix, format)
 
     def with_weights(self, k: int, weights: Tensor | Sequence[float] | None) -> CellComplex:
         """The same complex with these weights on its k-cells. Gradients reach the weights."""
@@ -209,7 +223,12 @@ class CellComplex:
         )
         boundaries = [matrix.to(device) for matrix in self._boundaries]
         return CellComplex(
-            self.shape[0], boundaries, vertices=vertices, weights=weights, batch=batch
+            self.shape[0],
+            boundaries,
+            vertices=vertices,
+            weights=weights,
+            batch=batch,
+            num_members=self.num_members,
         )
 
     def cached(self, key: Hashable, build: Callable[[], _T], *, weights: Iterable[int] = ()) -> _T:
@@ -268,23 +287,24 @@ def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
     """
     if isinstance(X, CellComplex):
         return X
-    if not (isinstance(X, Tensor) or _is_sparse(X)):
+    if not (isinstance(X, Tensor) or is_sparse(X)):
         raise TypeError(f"Expected a CellComplex or an edge_index, but got {type(X).__name__}.")
     num_nodes = None
     if k == 0 and isinstance(x, Tensor) and x.dim():
         num_nodes = x.shape[0 if x.dim() == 1 else -2]
-    return CellComplex.from_edge_index(X, num_nodes)
+    if is_sparse(X):
+        return CellComplex.from_edge_index(X, num_nodes)
+    # The graph lives as long as its edge_index, so that a model's layers share one set-up.
+    known = _GRAPHS.setdefault(X, {})
+    graph: CellComplex | None = known.get(num_nodes)
+    if graph is None or not torch.equal(graph.edge_index, X):
+        graph = known[num_nodes] = CellComplex.from_edge_index(X, num_nodes)
+    return graph
 
 
 def cell_name(k: int) -> str:
     """What the k-cells are called, in the plural."""
     return {0: "nodes", 1: "edges", 2: "faces"}.get(k, f"{k}-cells")
-
-
-def _is_sparse(matrix: Any) -> bool:
-    if isinstance(matrix, Tensor):
-        return matrix.layout != torch.strided
-    return hasattr(matrix, "sparse_sizes") or hasattr(matrix, "tocoo")
 
 
 def _adjacency_edges(adjacency: Any) -> tuple[Tensor, int]:

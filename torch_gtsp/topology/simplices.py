@@ -18,7 +18,9 @@ def as_indices(values: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must hold integer node numbers, but holds {tensor.dtype}.")
     if tensor.numel() and tensor.min() < 0:
         raise ValueError(f"{name} must number nodes from 0, but holds {int(tensor.min())}.")
-    return tensor.long()
+    # PyG's EdgeIndex wraps a tensor, and would pass its own type on to everything made from it.
+    plain: Tensor = tensor.as_tensor() if hasattr(tensor, "as_tensor") else tensor
+    return plain.long()
 
 
 def group_by_dimension(simplices: Iterable[Iterable[int]] | Tensor) -> dict[int, Tensor]:
@@ -82,6 +84,25 @@ def close_under_faces(
         boundaries.insert(0, SparseMatrix.from_entries(place[: len(faces)], owners, signs, shape))
         cells.insert(0, lower)
     return cells, boundaries
+
+
+def span(boundary: SparseMatrix, faces: Tensor) -> Tensor | None:
+    """The oriented vertices of cells, from those of their faces, if every cell is a simplex."""
+    sides, count, k = boundary.T, boundary.shape[1], faces.shape[1]
+    if (sides.starts.diff() != k + 1).any() or (sides.values.abs() != 1).any():
+        return None
+    corners, signs = faces[sides.columns].view(count, k + 1, k), sides.values.view(count, k + 1)
+    repeated = corners.flatten(1).sort().values.view(count, k + 1, k)
+    cells = repeated[..., 0]
+    if (repeated != cells[..., None]).any() or (cells.diff() == 0).any():
+        return None
+    if k == 1 and signs.sum(1).any():
+        return None
+    # A cell is the vertex opposite its first face, then that face, times the face's sign.
+    opposite = cells.sum(1) - corners[:, 0].sum(1)
+    ordered = torch.cat([opposite[:, None], corners[:, 0]], 1)
+    swaps = (ordered[:, :, None] > ordered[:, None, :]).triu().sum((1, 2)) + (signs[:, 0] < 0)
+    return torch.where(swaps[:, None] % 2 == 1, cells[:, [*range(k - 1), k, k - 1]], cells)
 
 
 def graph_boundary(edge_index: Tensor, num_nodes: int) -> SparseMatrix:

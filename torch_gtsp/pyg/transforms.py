@@ -1,0 +1,115 @@
+"""The transform that turns a PyG graph or mesh into a complex."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data
+from torch_geometric.transforms import BaseTransform
+
+from torch_gtsp.pyg.data import ComplexData
+from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.topology.simplices import as_indices
+
+
+class ToComplex(BaseTransform):  # type: ignore[misc]
+    """Give a graph the attribute ``complex``, with edge ``i`` as column ``i`` of ``edge_index``.
+
+    PyG lists an undirected edge twice. So if every edge has its opposite, only the one from the
+    lower node is kept, in ``edge_index`` and in every edge attribute. Other graphs keep all their
+    edges. With no ``edge_index``, the edges come from a mesh's ``face``, or from ``adj_t``.
+
+    Args:
+        fill_triangles: Give every triangle of a graph a face. A mesh has its own faces.
+        directed: Keep opposite edges apart in any case, as for two-way roads.
+        weight: The name of the edge attribute that holds the edge weights.
+
+    Example:
+        >>> triangle = Data(edge_index=torch.tensor([[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]]))
+        >>> triangle.num_nodes = 3
+        >>> ToComplex()(triangle).complex.shape
+        (3, 3, 1)
+    """
+
+    def __init__(
+        self, fill_triangles: bool = True, *, directed: bool = False, weight: str | None = None
+    ) -> None:
+        self.fill_triangles, self.directed, self.weight = fill_triangles, directed, weight
+
+    def forward(self, data: Data) -> ComplexData:
+        out = _as_complex_data(data)
+        if out.edge_index is None and out.face is not None:
+            X = CellComplex.from_simplices(out.face.T, out.num_nodes)
+        else:
+            if out.edge_index is None and "adj_t" not in out:
+                raise ValueError("Expected data with an edge_index, a face or an adj_t.")
+            if out.edge_index is None:
+                out.edge_index = CellComplex.from_edge_index(out.adj_t).edge_index.flip(0)
+                out.num_nodes = out.adj_t.size(0)
+            if not self.directed:
+                _merge_opposites(out)
+            X = CellComplex.from_edge_index(out.edge_index, out.num_nodes, self.fill_triangles)
+        if self.weight is not None:
+            if self.weight not in out:
+                raise ValueError(f"The data has no attribute {self.weight!r} to take weights from.")
+            w = out[self.weight]
+            X = X.with_weights(1, w.squeeze(1) if w.dim() == 2 else w)
+        out.complex = X
+        return out
+
+    def __repr__(self) -> str:
+        # PyG compares this text to tell whether a processed dataset is out of date.
+        return (
+            f"ToComplex(fill_triangles={self.fill_triangles}, directed={self.directed}, "
+            f"weight={self.weight!r})"
+        )
+
+
+def _as_complex_data(data: Data) -> ComplexData:
+    if not isinstance(data, Data) or isinstance(data, Batch):
+        raise TypeError(f"Expected one homogeneous graph, but got {type(data).__name__}.")
+    if isinstance(data, ComplexData):
+        return data
+    if type(data).__inc__ is not Data.__inc__ or type(data).__cat_dim__ is not Data.__cat_dim__:
+        raise TypeError(
+            f"{type(data).__name__} has its own rules for batching, which would be lost. "
+            "Derive it from torch_gtsp.pyg.ComplexData."
+        )
+    return ComplexData(**data.to_dict())
+
+
+def _merge_opposites(data: Data) -> None:
+    source, target = as_indices(data.edge_index, "edge_index")
+    ups, downs = (source < target).nonzero()[:, 0], (source > target).nonzero()[:, 0]
+    if len(ups) != len(downs) or len(ups) == 0:
+        return
+    keys = source.minimum(target) * (source.max() + 1) + source.maximum(target)
+    ups, downs = (side[keys[side].argsort(stable=True)] for side in (ups, downs))
+    if not torch.equal(keys[ups], keys[downs]):
+        return
+    kept = (source <= target).nonzero()[:, 0]
+    for name in [name for name in data.edge_attrs() if name != "edge_index"]:
+        value = data[name]
+        if isinstance(value, list | tuple):
+            data[name] = [value[i] for i in kept.tolist()]
+        elif isinstance(value, Tensor):
+            axis = data.__cat_dim__(name, value)
+            _warn_if_lost(name, value.index_select(axis, ups), value.index_select(axis, downs))
+            data[name] = value.index_select(axis, kept)
+        else:
+            data[name] = value.take(kept.cpu().numpy(), data.__cat_dim__(name, value))
+    data.edge_index = torch.stack([source[kept], target[kept]])
+
+
+def _warn_if_lost(name: str, kept: Tensor, dropped: Tensor) -> None:
+    alike = torch.isclose(kept, dropped, equal_nan=True)
+    if kept.is_signed():
+        alike |= torch.isclose(kept, -dropped)
+    if not alike.all():
+        warnings.warn(
+            f"{name} differs between opposite edges, and only the value from the lower node is "
+            "kept. ToComplex(directed=True) keeps both.",
+            stacklevel=5,
+        )

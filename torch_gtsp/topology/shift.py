@@ -1,0 +1,146 @@
+"""The Laplacian as a shift operator: scaled to a spectral bound, and quick to apply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+from torch_gtsp.topology.complex import CellComplex
+
+Half = Literal["lower", "upper", "both"]
+_FILL = 4  # a product is formed if it has at most this many terms for each entry of its factors
+
+
+@dataclass(frozen=True)
+class _Gram:
+    """``diag(left) A^T diag(middle) A diag(right)``, where ``None`` stands for ones."""
+
+    left: Tensor | None
+    matrix: SparseMatrix
+    middle: Tensor | None
+    right: Tensor | None
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        inner = scale_rows(self.matrix @ scale_rows(x, self.right), self.middle)
+        return scale_rows(self.matrix.T @ inner, self.left)
+
+    def times(self, factors: Tensor) -> _Gram:
+        return replace(self, left=scale_rows(factors, self.left))
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A diagonal plus products of boundaries. It is differentiable in the complex's weights."""
+
+    grams: tuple[_Gram, ...]
+    diagonal: Tensor
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return sum((gram @ x for gram in self.grams), scale_rows(x, self.diagonal))
+
+    def assemble(self, symmetric: bool) -> FixedShift:
+        """Fold all scalings into one matrix, or into two if a hub would make one too full."""
+        import numpy as np
+        from scipy.sparse import diags_array, vstack
+
+        size, device = len(self.diagonal), self.diagonal.device
+        firsts = [gram.matrix.to_scipy(gram.middle, gram.right) for gram in self.grams]
+        seconds = [gram.matrix.to_scipy(None, gram.left) for gram in self.grams]
+        if self.diagonal.any():
+            firsts.append(diags_array(np.ones(size), format="csr"))
+            seconds.append(diags_array(self.diagonal.cpu().numpy(), format="csr"))
+        first, second = vstack(firsts, format="csr"), vstack(seconds, format="csr").T.tocsr()
+        terms = np.square(np.diff(first.indptr).astype(np.int64)).sum()
+        factors = [second @ first] if terms <= _FILL * 2 * first.nnz else [first, second]
+        return FixedShift(tuple(SparseMatrix.from_scipy(f, device) for f in factors), symmetric)
+
+
+@dataclass(frozen=True)
+class FixedShift:
+    """A product of constant matrices, applied first to last."""
+
+    factors: tuple[SparseMatrix, ...]
+    symmetric: bool
+
+    @property
+    def T(self) -> FixedShift:
+        if self.symmetric:
+            return self
+        return FixedShift(tuple(factor.T for factor in reversed(self.factors)), False)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        for factor in self.factors:
+            x = factor @ x
+        return x
+
+
+def laplacian_shift(
+    X: CellComplex, k: int, half: Half, signed: bool, span: tuple[float, float] | None
+) -> Shift:
+    """``L_k`` or one half of it, with its spectrum mapped into ``span`` if that is given.
+
+    The unsigned form is the graph Laplacian of the cells that share a face or a coface.
+    """
+    below, here, above = (X.metric(j) for j in (k - 1, k, k + 1))
+    grams = {
+        "lower": _Gram(_inverse(here), X.incidence(k), below, None),
+        "upper": _Gram(None, X.incidence(k + 1).T, _inverse(above), here),
+    }
+    ones = torch.ones(X.shape[k], dtype=torch.float64, device=X.device)
+    unsigned = {name: replace(gram, matrix=gram.matrix.abs()) for name, gram in grams.items()}
+    reach = {name: gram @ ones for name, gram in unsigned.items()}
+    scale, offset = ones, 0.0
+    if span is not None:
+        # Row sums bound each half. The signed halves act on orthogonal spaces, so don't add up.
+        rows = (torch.maximum if signed else torch.add)(reach["lower"], reach["upper"])
+        scale, offset = (span[1] - span[0]) / _largest_in_component(rows, X, k), span[0]
+    names = ["lower", "upper"] if half == "both" else [half]
+    if signed:
+        return Shift(tuple(grams[name].times(scale) for name in names), offset * ones)
+    diagonal = offset + scale * sum(reach[name] for name in names)
+    return Shift(tuple(unsigned[name].times(-scale) for name in names), diagonal)
+
+
+def fixed_shift(
+    X: CellComplex, k: int, half: Half, signed: bool, span: tuple[float, float] | None
+) -> FixedShift:
+    """:func:`laplacian_shift` with the weights taken as constants, cached on the complex."""
+    return X.cached(
+        ("shift", k, half, signed, span),
+        lambda: laplacian_shift(X, k, half, signed, span).assemble(X.weights(k) is None),
+        weights=(k - 1, k, k + 1),
+    )
+
+
+def _largest_in_component(values: Tensor, X: CellComplex, k: int) -> Tensor:
+    """For each cell, the largest value among the cells connected to it, or one if that is zero.
+
+    One bound for the whole complex would let a graph's output depend on the rest of its batch.
+    """
+    count, labels = X.cached(("components", k), lambda: _components(X, k))
+    largest = values.new_zeros(count).scatter_reduce(0, labels, values, "amax")
+    return torch.where(largest > 0, largest, 1)[labels]
+
+
+def _components(X: CellComplex, k: int) -> tuple[int, Tensor]:
+    import numpy as np
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    # A graph whose vertices are the k-cells, then their faces, then their cofaces.
+    lower, upper = X.incidence(k), X.incidence(k + 1).T
+    none = lower.starts.new_zeros(X.shape[k])
+    starts = torch.cat([none, lower.starts, upper.starts[1:] + len(lower.columns)]).cpu().numpy()
+    columns = torch.cat([lower.columns, upper.columns]).cpu().numpy()
+    size = len(starts) - 1
+    graph = csr_array((np.ones(len(columns)), columns, starts), shape=(size, size))
+    count, labels = connected_components(graph, directed=False)
+    return count, torch.as_tensor(labels[: X.shape[k]], dtype=torch.long, device=X.device)
+
+
+def _inverse(metric: Tensor | None) -> Tensor | None:
+    return None if metric is None else 1 / metric
