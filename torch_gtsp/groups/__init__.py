@@ -2,10 +2,12 @@
 
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.bases import Fourier, Polynomials, Span, Splines, WindowedWaves
+from torch_gtsp.groups.forms import PolynomialForms
 from torch_gtsp.groups.functions import FunctionSpace
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.maps import Homomorphism, LinearMap
 from torch_gtsp.groups.names import as_group
+from torch_gtsp.groups.quotients import LatticeQuotient
 from torch_gtsp.groups.standard import canonical, derivative, evaluation, integral, shift
 from torch_gtsp.groups.sums import DirectSum
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
@@ -19,8 +21,10 @@ __all__ = [
     "Homomorphism",
     "Integers",
     "IntegersMod",
+    "LatticeQuotient",
     "LinearMap",
     "Phases",
+    "PolynomialForms",
     "Polynomials",
     "Reals",
     "Span",

@@ -37,7 +37,7 @@ class DirectSum(Group):
 
     def split(self, x: Tensor) -> list[Tensor]:
         """The element of each part, as that part stores it."""
-        blocks = zip(self.parts, self._blocks(x), strict=True)
+        blocks = zip(self.parts, self.blocks(x), strict=True)
         return [block if part.shape else block[..., 0] for part, block in blocks]
 
     def join(self, *elements: Tensor) -> Tensor:
@@ -45,9 +45,10 @@ class DirectSum(Group):
         if len(elements) != len(self.parts):
             raise ValueError(f"{self} has {len(self.parts)} parts, but got {len(elements)}.")
         checked = ((part, part.check(x)) for part, x in zip(self.parts, elements, strict=True))
-        return self._stack([x if part.shape else x.unsqueeze(-1) for part, x in checked])
+        return self.from_blocks([x if part.shape else x.unsqueeze(-1) for part, x in checked])
 
-    def _blocks(self, x: Tensor, name: str = "x") -> list[Tensor]:
+    def blocks(self, x: Tensor, name: str = "x") -> list[Tensor]:
+        """Like :meth:`split`, but a scalar part keeps a last axis, so a signal stays a signal."""
         blocks = []
         cut = Group.check(self, x, name).split(self._widths, dim=-1)
         for part, block in zip(self.parts, cut, strict=True):
@@ -58,7 +59,8 @@ class DirectSum(Group):
             blocks.append(part.check(narrow, name))
         return blocks
 
-    def _stack(self, blocks: list[Tensor]) -> Tensor:
+    def from_blocks(self, blocks: list[Tensor]) -> Tensor:
+        """The inverse of :meth:`blocks`."""
         dtype = reduce(torch.promote_types, (block.dtype for block in blocks))
         if dtype != torch.int64:
             limit = int(2 / torch.finfo(dtype).eps)
@@ -68,12 +70,12 @@ class DirectSum(Group):
         return torch.cat([block.to(dtype) for block in blocks], dim=-1)
 
     def add(self, a: Tensor, b: Tensor) -> Tensor:
-        pairs = zip(self.parts, self._blocks(a), self._blocks(b), strict=True)
-        return self._stack([part.add(left, right) for part, left, right in pairs])
+        pairs = zip(self.parts, self.blocks(a), self.blocks(b), strict=True)
+        return self.from_blocks([part.add(left, right) for part, left, right in pairs])
 
     def negate(self, a: Tensor) -> Tensor:
-        pairs = zip(self.parts, self._blocks(a), strict=True)
-        return self._stack([part.negate(block) for part, block in pairs])
+        pairs = zip(self.parts, self.blocks(a), strict=True)
+        return self.from_blocks([part.negate(block) for part, block in pairs])
 
     def norm(self, a: Tensor) -> Tensor:
         dtype = torch.float64 if a.dtype == torch.int64 else a.real.dtype
@@ -89,15 +91,15 @@ class DirectSum(Group):
         return self.join(*(part.zero(*size) for part in self.parts))
 
     def equal(self, a: Tensor, b: Tensor) -> bool:
-        pairs = zip(self.parts, self._blocks(a), self._blocks(b), strict=True)
+        pairs = zip(self.parts, self.blocks(a), self.blocks(b), strict=True)
         return all(part.equal(left, right) for part, left, right in pairs)
 
     def check(self, x: Tensor, name: str = "x") -> Tensor:
-        return self._stack(self._blocks(x, name))
+        return self.from_blocks(self.blocks(x, name))
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
-        pairs = zip(self.parts, self._blocks(x), strict=True)
-        return self._stack([part.combine(matrix, block) for part, block in pairs])
+        pairs = zip(self.parts, self.blocks(x), strict=True)
+        return self.from_blocks([part.combine(matrix, block) for part, block in pairs])
 
     def _key(self) -> Hashable:
         return self.parts

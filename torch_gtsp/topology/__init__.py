@@ -1,15 +1,33 @@
 """Complexes: the core type, builders, products and subdivision."""
 
+from torch_gtsp.topology.builders import (
+    clique_complex,
+    polygon_complex,
+    reorient,
+    with_outside_node,
+)
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.geometric import delaunay_complex, gabriel_complex
+from torch_gtsp.topology.products import product
 from torch_gtsp.topology.signals import boundary, coboundary, norm
+from torch_gtsp.topology.spaces import circle, klein_bottle, projective_plane, sphere, torus
 
 __all__ = [
     "CellComplex",
     "as_complex",
     "boundary",
+    "circle",
+    "clique_complex",
     "coboundary",
     "delaunay_complex",
     "gabriel_complex",
+    "klein_bottle",
     "norm",
+    "polygon_complex",
+    "product",
+    "projective_plane",
+    "reorient",
+    "sphere",
+    "torus",
+    "with_outside_node",
 ]

@@ -1,0 +1,181 @@
+"""Complexes from cliques and polygons, and changes to a complex."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.groups.base import whole_number
+from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.topology.complex import CellComplex, as_complex, cell_name
+from torch_gtsp.topology.simplices import (
+    as_indices,
+    close_under_faces,
+    graph_boundary,
+    unique_rows,
+)
+
+
+def clique_complex(
+    edge_index: Any, num_nodes: int | None = None, *, max_dim: int | None = None
+) -> CellComplex:
+    """The simplicial complex in which any k + 1 nodes that are all joined span a k-cell.
+
+    Directions, repeats and loops are ignored, and cells are in lexicographic order. A clique of
+    n nodes has 2^n faces, so give ``max_dim`` for a dense graph.
+
+    Example:
+        >>> clique_complex(torch.combinations(torch.arange(4)).T).shape
+        (4, 6, 4, 1)
+    """
+    if isinstance(edge_index, CellComplex):
+        edge_index, num_nodes = edge_index.edge_index, num_nodes or edge_index.shape[0]
+    graph = CellComplex.from_edge_index(edge_index, num_nodes)
+    n, ends = graph.shape[0], graph.edge_index.T
+    top = n + 1 if max_dim is None else whole_number(max_dim, "max_dim", 1)
+    pairs = unique_rows(ends[ends[:, 0] != ends[:, 1]].sort(dim=1).values)[0]
+    # A clique grows towards nodes of higher degree, so a hub has few candidates to try.
+    order = torch.bincount(pairs.flatten(), minlength=n).argsort(stable=True)
+    cliques = edges = unique_rows(order.argsort()[pairs].sort(dim=1).values)[0]
+    keys, degree = edges[:, 0] * n + edges[:, 1], torch.bincount(edges[:, 0], minlength=n)
+    starts, found = degree.cumsum(0) - degree, {1: pairs}
+    for k in range(2, top + 1):
+        counts = degree[cliques[:, -1]]
+        owner = torch.repeat_interleave(counts)
+        offset = torch.arange(len(owner), device=keys.device) - (counts.cumsum(0) - counts)[owner]
+        cliques = torch.cat([cliques[owner], edges[starts[cliques[owner, -1]] + offset, 1:]], dim=1)
+        for j in range(k - 1):
+            cliques = cliques[torch.isin(cliques[:, j] * n + cliques[:, -1], keys)]
+        if len(cliques) == 0:
+            break
+        found[k] = order[cliques].sort(dim=1).values
+    cells, boundaries = close_under_faces(found, n)
+    return CellComplex(n, boundaries, vertices=dict(enumerate(cells)))
+
+
+def polygon_complex(
+    polygons: Iterable[Iterable[int]] | Tensor, graph: CellComplex | Tensor | None = None
+) -> CellComplex:
+    """The complex whose face ``i`` is polygon ``i``, oriented in the order of its corners.
+
+    The edges are the polygons' sides, in lexicographic order and oriented low to high node. If a
+    ``graph`` is given, its edges stay as they are instead, and each side must be one of them: the
+    first that runs the same way, or else the first that runs against it.
+
+    Example:
+        >>> polygon_complex([(0, 1, 2, 3)]).boundary(2).to_dense().flatten().tolist()
+        [1.0, -1.0, 1.0, 1.0]
+    """
+    listed = polygons.tolist() if isinstance(polygons, Tensor) else polygons
+    rings = [list(ring) for ring in listed]
+    for ring in rings:
+        if len(ring) < (3 if graph is None else 1):
+            raise ValueError(f"A polygon needs at least three corners, but got {ring}.")
+    sides = [side for ring in rings for side in zip(ring, ring[1:] + ring[:1], strict=True)]
+    ends = as_indices(sides, "polygons").reshape(-1, 2)
+    if graph is None:
+        for node in ends[ends[:, 0] == ends[:, 1], 0][:1].tolist():
+            raise ValueError(f"A polygon has node {node} twice in a row. List each corner once.")
+        graph = unique_rows(ends.sort(dim=1).values)[0].T
+    X = as_complex(graph)
+    if X.num_cells(2):
+        raise ValueError(f"Expected a graph, but the complex has {X.num_cells(2)} faces already.")
+    numbered = list(enumerate(X.edge_index.T.tolist()))[::-1]
+    along = {(b, a): (i, -1) for i, (a, b) in numbered} | {(a, b): (i, 1) for i, (a, b) in numbered}
+    try:
+        used = torch.tensor([along[a, b] for a, b in ends.tolist()], dtype=torch.long)
+    except KeyError as error:
+        raise ValueError(f"A polygon has the side {error}, but no edge joins them.") from None
+    edges, signs = used.reshape(-1, 2).T
+    owners = torch.repeat_interleave(torch.tensor([len(ring) for ring in rings], dtype=torch.long))
+    faces = SparseMatrix.from_entries(edges, owners, signs, (X.num_cells(1), len(rings)))
+    return _rebuilt(X, [X.incidence(1), faces.to(X.device)])
+
+
+def with_outside_node(
+    X: CellComplex | Tensor, sources: Any = None, sinks: Any = None
+) -> CellComplex:
+    """Add a last node that stands for the rest of the world, so that a flow can be a cycle.
+
+    After the old edges come one from it to each source, then one to it from each sink, all of
+    weight one. By default the sources are the nodes that edges only leave, and the sinks those
+    that edges only enter.
+
+    Example:
+        >>> with_outside_node(torch.tensor([[0], [1]])).edge_index.T.tolist()
+        [[0, 1], [2, 0], [1, 2]]
+    """
+    X = as_complex(X)
+    n, edges = X.shape[0], X.edge_index
+    leaves, enters = (
+        torch.bincount(end, minlength=n) > 0 for end in edges[:, edges[0] != edges[1]]
+    )
+    first = _chosen(leaves & ~enters if sources is None else sources, X, 0, "sources")
+    last = _chosen(enters & ~leaves if sinks is None else sinks, X, 0, "sinks")
+    inflow = torch.stack([torch.full_like(first, n), first])
+    edges = torch.cat([edges, inflow, torch.stack([last, torch.full_like(last, n)])], dim=1)
+    boundaries = [graph_boundary(edges, n + 1), *map(X.incidence, range(2, X.dim + 1))]
+    if X.dim > 1:
+        old, shape = X.incidence(2), (edges.shape[1], X.shape[2])
+        boundaries[1] = SparseMatrix.from_entries(old.rows, old.columns, old.values, shape)
+    return _rebuilt(X, boundaries, {1: edges.T})
+
+
+def reorient(X: CellComplex | Tensor, k: int, flip: Any) -> CellComplex:
+    """Reverse some k-cells, given as indices or a mask. A signal changes sign on those cells.
+
+    Example:
+        >>> reorient(torch.tensor([[0, 1], [1, 2]]), 1, [0]).edge_index.T.tolist()
+        [[1, 0], [1, 2]]
+    """
+    X = as_complex(X)
+    if not 1 <= k <= X.dim:
+        raise ValueError(f"k must be from 1 to {X.dim} to reverse cells, but is {k}.")
+    signs = torch.ones(X.shape[k], dtype=torch.long, device=X.device)
+    signs[_chosen(flip, X, k, "flip")] = -1
+    boundaries = [X.incidence(j) for j in range(1, X.dim + 1)]
+    own, above = X.incidence(k), X.incidence(k + 1)
+    boundaries[k - 1] = own.with_values(own.values * signs[own.columns])
+    if k < X.dim:
+        boundaries[k] = above.with_values(above.values * signs[above.rows])
+    vertices = {}
+    if (cells := X.vertices(k)) is not None:
+        swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
+        vertices[k] = torch.where(signs[:, None] < 0, swapped, cells)
+    return _rebuilt(X, boundaries, vertices)
+
+
+def _chosen(given: Any, X: CellComplex, k: int, name: str) -> Tensor:
+    """The indices of some k-cells, from indices or a mask."""
+    cells, count = torch.as_tensor(given, device=X.device), X.shape[k]
+    if cells.dtype == torch.bool:
+        if cells.shape != (count,):
+            raise ValueError(
+                f"As a mask, {name} needs one entry for each of the {count} {cell_name(k)}, "
+                f"but has shape {list(cells.shape)}."
+            )
+        return cells.nonzero()[:, 0]
+    cells = as_indices(cells, name).flatten()
+    if len(cells) and cells.max() >= count:
+        raise ValueError(f"{name} holds {int(cells.max())}, but there are {count} {cell_name(k)}.")
+    return cells
+
+
+def _rebuilt(
+    X: CellComplex, boundaries: list[SparseMatrix], vertices: dict[int, Tensor] | None = None
+) -> CellComplex:
+    """A complex with these boundaries, which keeps the vertices and weights of ``X``'s cells."""
+    shape = boundaries[0].shape[0], *(matrix.shape[1] for matrix in boundaries)
+    kept = [k for k in range(min(X.dim + 1, len(shape))) if X.shape[k]]
+    old = {k: cells for k in kept if (cells := X.vertices(k)) is not None}
+    if 0 in old:
+        old[0] = torch.arange(shape[0], device=X.device)[:, None]
+    weights = {
+        k: torch.cat([w, w.new_ones(shape[k] - len(w))])
+        for k in kept
+        if (w := X.weights(k)) is not None
+    }
+    return CellComplex(shape[0], boundaries, vertices=old | (vertices or {}), weights=weights)
