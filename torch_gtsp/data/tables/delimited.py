@@ -1,0 +1,152 @@
+"""Text files: CSV in its many dialects, and TNTP."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.tables import limits
+from torch_gtsp.data.tables.encoding import to_utf8
+from torch_gtsp.data.tables.header import no_header, recognised
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sheet import SPACES, Sheet, listed, quoted
+
+_DELIMITERS = ",;\t| "
+_BATCH = 500_000
+_LONGEST_LINE = 2**24
+# Follows the last line. If it ends up inside a cell, a quote was never closed.
+_END = "\uffff"
+
+
+def read_delimited(data: bytes, options: Options) -> Sheet:
+    notes: list[str] = []
+    data = to_utf8(data, options.encoding, notes)
+    top = list(islice(_lines(data), limits.HEADER_ROWS))
+    start, delimiter = _find_header(top, options)
+    if any(line.strip(SPACES + _DELIMITERS) for line in top[:start]):
+        notes.append(f"The header is row {start + 1}. What stands above it is left out.")
+    if re.search(r"\s;\s*$", top[start]) and delimiter in " \t":
+        delimiter = " "  # TNTP: rows end in a semicolon, and may be indented
+    limits.check_shape(max(data.count(b"\n"), data.count(b"\r")), 1)
+    limits.check_shape(data.count(delimiter.encode()) if delimiter != " " else 0, 1)
+
+    rows = _rows(islice(_lines(data), start, None), delimiter, start)
+    labels = [cell.strip(SPACES) for cell in next(rows, (0, []))[1]]
+    cells, lines, short = _gather(rows, len(labels))
+    if short and short == lines[-1:] and not data.endswith((b"\n", b"\r")):
+        raise InputError(
+            f"The file ends in the middle of row {short[0]}, so it seems to be cut short. "
+            "Complete that row, or delete it."
+        )
+    starts = np.arange(len(lines)) * len(labels)
+    columns = [
+        pd.Series(pd.arrays.ArrowStringArray(cells.take(starts + place)))
+        for place in range(len(labels))
+    ]
+    if short:
+        notes.append(
+            f"Fewer cells than the header has are in row {listed(map(str, short))}. "
+            "The last columns count as empty there."
+        )
+    return Sheet(labels, columns, np.array(lines, np.int64), delimiter=delimiter, notes=notes)
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    while line := text.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            raise InputError(f"A line is longer than the limit of {_LONGEST_LINE:,} characters.")
+        yield line
+
+
+def _find_header(top: list[str], options: Options) -> tuple[int, str]:
+    """The line, and the delimiter, that give the most columns with a meaning."""
+    best, widest = (0, False, 0), list[str]()
+    start, found = 0, ","
+    for number, line in enumerate(top):
+        if line.startswith("<"):  # TNTP's metadata repeats the header
+            continue
+        for delimiter in options.delimiter or _DELIMITERS:
+            if delimiter == " " and not options.delimiter and re.search(r"[,|]|\S;", line):
+                continue
+            cells = _split(line, delimiter)
+            widest = max(widest, cells, key=len) if delimiter != " " or not widest else widest
+            if score := recognised(cells, options):
+                below = next((other for other in top[number + 1 :] if other.strip()), "")
+                rank = score, len(_split(below, delimiter)) >= len(cells) > 1, -number
+                if rank > best:
+                    best, start, found = rank, number, delimiter
+        if best[0] > 3 and best[1]:
+            break
+    if not best[0]:
+        raise no_header(widest)
+    return start, found
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    limits.check_shape(1, line.count(delimiter) if delimiter != " " else 1)
+    try:
+        return next(_reader([line], delimiter), [])
+    except csv.Error:
+        return []
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip(" \r\n;~") for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _rows(lines: Iterable[str], delimiter: str, before: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row and its number, which counts a cell of several lines as a spreadsheet does."""
+    number = before
+    try:
+        for number, row in enumerate(_reader(chain(lines, [_END]), delimiter), before + 1):
+            if row and row[-1].endswith(_END):
+                if row != [_END]:
+                    raise InputError(f"A quote opens in row {number}, and is never closed.")
+                return
+            yield number, row
+    except csv.Error as error:
+        raise InputError(
+            f"Row {number + 1} can't be read ({error}). Look there for a quote that is not closed."
+        ) from None
+
+
+def _gather(
+    rows: Iterator[tuple[int, list[str]]], width: int
+) -> tuple[pa.Array, list[int], list[int]]:
+    """All cells, row by row; the number of each row; and the rows that had to be padded."""
+    batches, lines, short = [], array("q"), []
+    batch: list[str] = []
+    for number, row in rows:
+        if len(row) != width:
+            if width > 1 and not "".join(row).strip(SPACES):
+                continue
+            if "".join(row[width:]).strip(SPACES):
+                raise InputError(
+                    f"Row {number} has {len(row)} cells, but the header has {width}: "
+                    f"{listed(map(quoted, row))}. Put quotes around a cell that holds the "
+                    "delimiter, or name the right one, as in delimiter=semicolon."
+                )
+            if 1 < len(row) < width and not row[0].startswith("#"):
+                short.append(number)
+            row = (row + [""] * width)[:width]
+        lines.append(number)
+        batch += row
+        if len(batch) >= _BATCH:
+            limits.check_shape(len(lines), width)
+            batches.append(pa.array(batch, pa.large_string()))
+            batch = []
+    cells = pa.concat_arrays([*batches, pa.array(batch, pa.large_string())])
+    return pc.utf8_trim(cells, SPACES), lines.tolist(), short

@@ -1,0 +1,189 @@
+"""Numbers as people write them, and the words for a missing one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sheet import (
+    SPACES,
+    Booleans,
+    Floats,
+    Sheet,
+    arrow_text,
+    as_text,
+    first,
+    quoted,
+)
+
+MISSING = (
+    *("", "-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "\\n", "<na>", "(null)"),
+    *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "unknown"),
+    *("nd", "n/d", "n.d.", "n/e", "k.a.", "no data", "nodata", "not available", "(blank)"),
+    *("#n/a", "#na", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"),
+)
+# Loggers write these for a missing reading, but they are numbers too, so they only earn a note.
+_STAND_INS = (-999, -9999, -99999)
+_GAPS = " '\xa0\u2009\u202f\u2019"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    group = f"[{thousands}{_GAPS}]"
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({thousands}\d\d)+{thousands}\d{{3}}"
+    return rf"^[-+\x{{2212}}]?(({whole})({decimal}\d*)?|{decimal}\d+)([eE][-+]?\d+)?$"
+
+
+_PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_INFINITY = r"(?i)^[-+]?(inf|infinity|∞)$"
+
+
+def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[Floats, Any]:
+    """The values as ``[columns, rows]``, and the digits of each one that was given as text."""
+    rows = len(sheet)
+    typed, texts = zip(*(_split(sheet.columns[column]) for column in columns), strict=True)
+
+    def place(at: int) -> str:
+        return sheet.place(at % rows, columns[at // rows])
+
+    values, digits = np.concatenate(typed), pa.concat_arrays(texts)
+    if digits.null_count < len(digits):
+        empty = pc.is_in(pc.utf8_lower(digits), pa.array([*MISSING, *options.missing], digits.type))
+        digits = plain_digits(pc.if_else(empty, None, digits), place, sheet, options.decimal)
+        parsed = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        values = np.where(np.isnan(parsed), values, parsed)
+    for word in options.missing:
+        with suppress(ValueError):
+            values[(np.abs(values) if word == "inf" else values) == float(word)] = np.nan
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"The flow in {place(first(infinite))} is infinite. Correct it, or pass missing=inf "
+            "to fill such cells."
+        )
+    least = np.fmin.reduce(values)
+    if least in _STAND_INS and not (values[values > least] < least / 2).any():
+        sheet.notes.append(
+            f"The {least:.0f} in {place(first(values == least))} is read as a flow. "
+            f"If it marks a gap, pass missing={least:.0f}."
+        )
+    return values.reshape(-1, rows), digits
+
+
+def are_numbers(texts: Any) -> Booleans:
+    return _matches(texts, _PATTERNS["point"]) | _matches(texts, _PATTERNS["comma"])
+
+
+def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal: str | None) -> Any:
+    """Numbers in the form ``-1234.5``. Nulls stay null."""
+    given = texts.is_valid().to_numpy(zero_copy_only=False)
+    plain = _matches(texts, _PLAIN)
+    if (plain == given).all() and (decimal == "point" or (not decimal and sheet.delimiter == ",")):
+        return texts
+
+    def cell(flags: Booleans) -> str:
+        return f"{quoted(texts[first(flags)].as_py())} in {place(first(flags))}"
+
+    infinite = _matches(texts, _INFINITY)
+    fits = {mark: _matches(texts, pattern) | infinite for mark, pattern in _PATTERNS.items()}
+    if (words := given & ~fits["point"] & ~fits["comma"]).any():
+        word = texts[first(words)].as_py()
+        option = f"missing={word}" if word.isalnum() and len(word) < 20 else "missing=WORD"
+        raise InputError(
+            f"Expected a number, but found {cell(words)}. Correct it, or pass {option} "
+            "if it marks a gap."
+        )
+    if decimal is None:
+        decimal = _find_decimal(texts, given, fits, cell, sheet)
+    elif (wrong := given & ~fits[decimal]).any():
+        raise InputError(f"With decimal={decimal}, {cell(wrong)} is not a number.")
+    if decimal == "comma":
+        texts = pc.replace_substring(pc.replace_substring(texts, ".", ""), ",", ".")
+    elif (plain == given).all():
+        return texts
+    texts = pc.replace_substring_regex(texts, rf"^\+|[,{_GAPS}]", "")
+    return pc.replace_substring(pc.replace_substring(texts, "\u2212", "-"), "∞", "inf")
+
+
+def _find_decimal(
+    texts: Any,
+    given: Booleans,
+    fits: dict[str, Booleans],
+    cell: Callable[[Booleans], str],
+    sheet: Sheet,
+) -> str:
+    """The decimal mark, from the numbers that can be read one way only, or else the delimiter."""
+    points, commas = fits["point"] & ~fits["comma"], fits["comma"] & ~fits["point"]
+    if points.any() and commas.any():
+        raise InputError(
+            f"Expected one decimal mark, but found {cell(points)} and {cell(commas)}. "
+            "Correct one of them."
+        )
+    both = fits["point"] & fits["comma"]
+    dotted, with_comma = both & _matches(texts, r"\."), both & _matches(texts, ",")
+    doubtful = dotted | with_comma
+    if points.any() or not (commas.any() or doubtful.any()):
+        decimal, told = "point", with_comma
+    elif commas.any():
+        decimal, told = "comma", dotted
+    else:
+        # Every number is like 1.234 or 1,234, or is whole. Among whole ones, it may be thousands.
+        whole = (given & ~doubtful).any()
+        if sheet.delimiter == ";":
+            decimal, told, settled = "comma", doubtful, with_comma.any()
+        elif with_comma.any():
+            decimal, told, settled = "point", with_comma, sheet.delimiter == "," and whole
+        else:
+            exported = sheet.delimiter in ("\t", "|")
+            decimal, told, settled = "point", dotted & exported, not (exported and whole)
+        if not settled:
+            raise InputError(
+                f"The mark of {cell(doubtful)} could part thousands or decimals. "
+                "Pass decimal=point or decimal=comma."
+            )
+    if told.any():
+        other = "point" if decimal == "comma" else "comma"
+        role = (
+            "thousands"
+            if (dotted if decimal == "comma" else with_comma)[first(told)]
+            else "decimals"
+        )
+        sheet.notes.append(
+            f"The mark of {cell(told)} is taken to part {role}. "
+            f"If that is wrong, pass decimal={other}."
+        )
+    return decimal
+
+
+def _split(column: Any) -> tuple[Floats, Any]:
+    """A column's numbers, and its texts. Each is null where the other has the cell."""
+    kind = pa.large_string()
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(np.float64, na_value=np.nan), pa.nulls(len(column), kind)
+    numbers = np.full(len(column), np.nan)
+    if isinstance(column.dtype, pd.StringDtype):
+        texts = arrow_text(column)
+        return numbers, pc.utf8_trim(texts, SPACES)
+    words: list[str | None] = [None] * len(column)
+    for row, value in enumerate(column.tolist()):
+        if isinstance(value, float):
+            numbers[row] = value
+        elif isinstance(value, Real | Decimal) and not isinstance(value, bool):
+            numbers[row] = float(Decimal(value)) if isinstance(value, int) else float(value)
+        elif value is not None:
+            words[row] = as_text(value)
+    return numbers, pa.array(words, kind)
+
+
+def _matches(texts: Any, pattern: str) -> Booleans:
+    found = pc.match_substring_regex(texts, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False))

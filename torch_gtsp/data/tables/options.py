@@ -1,0 +1,86 @@
+"""The options that settle what a table leaves open."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from torch_gtsp.data.errors import InputError
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+_DECIMALS = {",": "comma", ".": "point", "dot": "point"}
+_CHOICES = {
+    "decimal": ("point", "comma"),
+    "dates": ("dmy", "mdy", "ymd", "number", "unix", "excel"),
+    "duplicates": ("mean", "sum", "first", "last", "parallel"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The reader's options, checked. :func:`read_table` explains them."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    dates: str | None = None
+    timezone: str | None = None
+    duplicates: str | None = None
+    time_column: str | None = None
+    source_column: str | None = None
+    target_column: str | None = None
+    flow_column: str | None = None
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Options:
+        for name in given:
+            if name not in READ_OPTIONS:
+                near = difflib.get_close_matches(name, READ_OPTIONS, 1) or READ_OPTIONS
+                raise InputError(f"The reader has no option {name}. Try {', '.join(near)}.")
+        return cls(**{k: _parse(k, value) for k, value in given.items() if value is not None})
+
+
+READ_OPTIONS = tuple(field.name for field in fields(Options))
+
+
+def _parse(name: str, value: Any) -> Any:
+    if name == "missing":
+        if isinstance(value, str):
+            value = value.removeprefix("[").removesuffix("]").split(",")
+        words = value if isinstance(value, Iterable) else [value]
+        return tuple(str(word).strip().lower() for word in words)
+    text = str(value)
+    if name == "delimiter":
+        text = _DELIMITERS.get(text.lower(), text)
+        if len(text) != 1 or text in '"\r\n':
+            raise InputError(
+                "delimiter must be comma, semicolon, tab, pipe, space or one character, "
+                f"but is {value!r}."
+            )
+    elif name == "encoding":
+        try:
+            "a".encode(text)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"encoding must be a name such as utf-8 or cp1252, but is {value!r}."
+            ) from None
+    elif name == "timezone":
+        try:
+            ZoneInfo(text)
+        except (KeyError, OSError, ValueError):
+            raise InputError(
+                f"timezone must be a name such as UTC or Europe/Berlin, but is {value!r}."
+            ) from None
+    elif name in _CHOICES and not (name == "dates" and "%" in text):
+        text = _DECIMALS.get(text.lower(), text.lower())
+        if text not in _CHOICES[name]:
+            other = ", or a format such as %d.%m.%Y" if name == "dates" else ""
+            raise InputError(
+                f"{name} must be one of {', '.join(_CHOICES[name])}{other}, but is {value!r}."
+            )
+    return text

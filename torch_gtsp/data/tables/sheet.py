@@ -1,0 +1,130 @@
+"""Labelled columns, before anything in them is understood."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.tables import limits
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+
+SPACES = " \t\r\n\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """What a file or a DataFrame holds.
+
+    Attributes:
+        labels: The label of each column.
+        columns: The columns, as pandas Series. The levels of a DataFrame's index come first.
+        lines: Where each row stands in its file, counted from 1.
+        frame: The DataFrame that the columns came from.
+        levels: How many of the columns are levels of its index.
+        delimiter: What parted the cells of a text file.
+        notes: What has been assumed so far. Each step of the reading adds to it.
+    """
+
+    labels: list[Any]
+    columns: list[Any]
+    lines: Integers | None = None
+    frame: Any = None
+    levels: int = 0
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_frame(cls, frame: Any) -> Sheet:
+        limits.check_shape(*frame.shape)
+        # Copied, so that the caller's later edits don't reach the result.
+        frame = frame.copy()
+        index = frame.index
+        plain = isinstance(index, pd.RangeIndex) and index.name is None and index.step == 1
+        levels = [] if plain else [index.get_level_values(i) for i in range(index.nlevels)]
+        columns = [pd.Series(level) for level in levels]
+        columns += [column for _, column in frame.reset_index(drop=True).items()]
+        labels = [level.name for level in levels] + list(frame.columns)
+        return cls(labels, columns, frame=frame, levels=len(levels))
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The labels as text. A pair of labels, from a pivoted DataFrame, is an edge."""
+        return [
+            "->".join(filter(None, map(as_text, label)))
+            if isinstance(label, tuple)
+            else as_text(label)
+            for label in self.labels
+        ]
+
+    def row(self, row: int) -> str:
+        """A row as its owner knows it: by its line in the file, or its label in the DataFrame."""
+        return f"row {self.frame.index[row] if self.lines is None else self.lines[row]}"
+
+    def column(self, column: int) -> str:
+        if self.names[column]:
+            return f"column {quoted(self.names[column])}"
+        return "the index" if column < self.levels else f"column {column - self.levels + 1}"
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.row(row)}, {self.column(column)}"
+
+    def distinct(self, column: int) -> tuple[Integers, list[str]]:
+        """A column as its distinct texts, in order of appearance, and the text of each row."""
+        try:
+            codes, values = pd.factorize(self.columns[column], use_na_sentinel=False)
+        except (TypeError, NotImplementedError):
+            raise InputError(f"Expected one value a cell in {self.column(column)}.") from None
+        return codes, [as_text(value) for value in values.tolist()]
+
+    def without(self, rows: Booleans) -> Sheet:
+        """A file's sheet, less some rows."""
+        if self.lines is None or not rows.any():
+            return self
+        columns = [column[~rows].reset_index(drop=True) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[~rows])
+
+
+def as_text(value: Any) -> str:
+    """A cell as trimmed text, which is empty for a null. The number 7.0 is ``7``."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip(SPACES))
+    if pd.isna(value) is True:
+        return ""
+    return str(value).removesuffix(".0")
+
+
+def arrow_text(column: Any) -> Any:
+    """A column of text or real numbers as one Arrow array of text, with nulls kept."""
+    values = pa.array(column, from_pandas=True).cast(pa.large_string())
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def quoted(text: str) -> str:
+    """Users' text for a message: short, on one line, and free of control characters."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    every: Sequence[str] = list(items)
+    rest = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + rest
+
+
+def first(flags: Booleans) -> int:
+    """The place of the first true flag."""
+    return int(flags.argmax())

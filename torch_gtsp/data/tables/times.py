@@ -1,0 +1,215 @@
+"""The time of each row: dates, numbers, time zones and clock changes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta, timezone
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.tables.dates import DAY, read_dates
+from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted
+
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
+_EXCEL_DAYS_TO_1970 = 25_569
+_YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """One time a row. If ``dated``, in seconds since 1970, to be shown in ``zone``."""
+
+    values: Floats
+    dated: bool
+    zone: Any = None
+
+    def show(self, values: Floats) -> Any:
+        """Times of this kind, as a pandas Series."""
+        if not self.dated:
+            whole = (values == values.round()).all() and np.abs(values).max() < 2**53
+            return pd.Series(values.astype(np.int64) if whole else values)
+        moments = to_moments(values)
+        return pd.Series(moments if self.zone is None else _in_zone(moments, self.zone))
+
+
+def to_moments(seconds: Floats) -> Any:
+    return pd.DatetimeIndex((seconds * 1e6).round().astype(np.int64).view("datetime64[us]"))
+
+
+def to_seconds(moments: Any) -> Floats:
+    return np.asarray(moments.as_unit("us").asi8 / 1e6)
+
+
+def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Options) -> Times:
+    """``edge`` says which rows share a clock. In a wide table, all do."""
+    if not columns:
+        return Times(np.arange(len(sheet), dtype=np.float64), dated=False)
+    column = sheet.columns[columns[0]]
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if len(columns) == 1 and column.dtype.kind in "mM" and not column.isna().any():
+        if column.dtype.kind == "m":
+            return Times(to_seconds(pd.TimedeltaIndex(column)), dated=True)
+        moments = pd.DatetimeIndex(column)
+        if moments.tz is not None:
+            return Times(to_seconds(moments), True, options.timezone or moments.tz)
+        wall, lead = to_seconds(moments), np.full(len(sheet), np.nan)
+    else:
+        codes, texts = _texts(sheet, columns)
+
+        def place(at: int) -> str:
+            return sheet.place(first(codes == at), columns[0])
+
+        numbers = _numbers(texts, sheet, columns[0], place, options)
+        if isinstance(numbers, Times):
+            return Times(numbers.values[codes], numbers.dated, numbers.zone)
+        found = numbers or read_dates(texts, options.dates, place, sheet.notes)
+        wall, lead = found[0][codes], found[1][codes]
+    return _settle_zone(wall, lead, edge, sheet, columns[0], options.timezone)
+
+
+def _texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[str]]:
+    codes, texts = np.zeros(len(sheet), np.int64), [""]
+    for column in columns:
+        own, parts = sheet.distinct(column)
+        if "" in parts:
+            raise InputError(
+                f"There is no time in {sheet.place(first(own == parts.index('')), column)}. "
+                "Add it, or delete the row."
+            )
+        if len(columns) == 1:
+            return own, parts
+        if column == columns[-1] and len(columns) % 2 == 0:
+            parts = [f"{part}:00" if part.isdigit() else part for part in parts]
+        else:
+            parts = [part.removesuffix(" 00:00:00") for part in parts]
+        codes, pairs = pd.factorize(codes * len(parts) + own)
+        texts = [
+            f"{texts[pair // len(parts)]} {parts[pair % len(parts)]}".strip() for pair in pairs
+        ]
+    return codes, texts
+
+
+def _numbers(
+    texts: list[str], sheet: Sheet, column: int, place: Callable[[int], str], options: Options
+) -> Times | tuple[Floats, Floats] | None:
+    """Times that are numbers, or the wall clock and its lead for numbers that stand for dates."""
+    spelling, array = options.dates, pa.array(texts, pa.large_string())
+    numeric = are_numbers(array)
+    if not numeric.all():
+        if spelling in ("number", "unix", "excel") or (numeric.mean() > 0.5 and not spelling):
+            at = first(~numeric)
+            raise InputError(
+                f"Expected a number, like the other times, but found {quoted(texts[at])} in "
+                f"{place(at)}. Correct it, or delete the row."
+            )
+        return None
+    if spelling and "%" in spelling:
+        return None
+    if spelling in (None, "ymd") and (compact := _compact_dates(texts, place)):
+        sheet.notes.append(
+            f"{texts[0]} in {place(0)} is read as a date. If not, pass dates=number."
+        )
+        return compact
+    values = plain_digits(array, place, sheet, options.decimal).cast(pa.float64()).to_numpy()
+    if spelling is None:
+        spelling = _number_spelling(values, sheet.names[column])
+        if spelling != "number":
+            sheet.notes.append(
+                f"{texts[0]} in {place(0)} is read as with dates={spelling}. "
+                "If it is no date, pass dates=number."
+            )
+    if spelling == "excel":
+        values = ((values - _EXCEL_DAYS_TO_1970) * DAY).round()
+    elif spelling == "unix":
+        values = values / next((u for u in (1e9, 1e6, 1e3) if np.abs(values).max() > 1e8 * u), 1)
+    low, high = (_YEAR_1, _YEAR_9999) if spelling in ("unix", "excel") else (-1e100, 1e100)
+    if (wild := (values < low) | (values > high)).any():
+        raise InputError(f"The time {texts[first(wild)]} in {place(first(wild))} is out of range.")
+    if spelling == "excel":
+        return values, np.full(len(values), np.nan)
+    return Times(values, spelling == "unix", options.timezone)
+
+
+def _compact_dates(texts: list[str], place: Callable[[int], str]) -> tuple[Floats, Floats] | None:
+    """Dates such as 202403, 20240331 and 202403310815."""
+    spelled = []
+    for text in texts:
+        if len(text) != len(texts[0]) or not (found := _COMPACT.fullmatch(text)):
+            return None
+        year, month, day, *clock = found.groups()
+        spelled.append(f"{year}-{month}-{day or '01'} {':'.join(part or '00' for part in clock)}")
+    with suppress(InputError):
+        return read_dates(spelled, "ymd", place, [])
+    return None
+
+
+def _number_spelling(values: Floats, name: str) -> str:
+    low, high = values.min(), values.max()
+    if any(low >= 6e8 * unit and high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
+        return "unix"
+    dated = re.search("dat[eu]", name.lower()) or (low > 36_526 and high - low < len(values) * 32)
+    return "excel" if dated and low > 20_000 and high < 55_000 else "number"
+
+
+def _settle_zone(
+    wall: Floats, lead: Floats, edge: Integers, sheet: Sheet, column: int, zone: str | None
+) -> Times:
+    naive = np.isnan(lead)
+    if zone is None:
+        if naive.all():
+            return Times(wall, dated=True)
+        if naive.any():
+            raise InputError(
+                f"The time in {sheet.place(first(~naive), column)} has a zone, but the one in "
+                f"{sheet.row(first(naive))} has none. Give it one, as in timezone=Europe/Berlin."
+            )
+        shared = lead[0] if (lead == lead[0]).all() else 0
+        return Times(wall - lead, True, timezone(timedelta(seconds=shared)))
+
+    moments = to_moments(wall)
+    options = [moments.tz_localize(zone, np.full(len(wall), dst), "NaT") for dst in (True, False)]
+    if (skipped := options[0].isna() & naive).any():
+        raise InputError(
+            f"The time in {sheet.place(first(skipped), column)} doesn't exist in {zone}: the "
+            "clocks skipped it. If the table ignores summer time, leave out timezone."
+        )
+    early, late = np.sort([to_seconds(option) for option in options], axis=0)
+    values = np.where(naive, early, wall - lead)
+    twice = np.flatnonzero(naive & (early != late))
+    backwards = np.sign(np.diff(wall)).sum() < 0
+    for rows in pd.Series(twice).groupby([edge[twice], wall[twice] // DAY]).agg(list):
+        rows = np.array(rows[::-1] if backwards else rows)
+        again = _second_pass(wall[rows], sheet, column, int(rows[0]))
+        values[rows[again]] = late[rows[again]]
+    return Times(values, True, zone)
+
+
+def _second_pass(wall: Floats, sheet: Sheet, column: int, row: int) -> Any:
+    """Which readings of the hour that clocks repeat were taken the second time round."""
+    falls = np.diff(wall, prepend=-np.inf) <= 0
+    if falls.sum() == 1:
+        return falls.cumsum() > 0
+    repeats = pd.Series(wall).duplicated().to_numpy()
+    if not falls.any():
+        note = "In the hour that the clocks repeat, times given once are taken for the first pass."
+        sheet.notes.extend({note} - set(sheet.notes))
+    elif 2 * repeats.sum() != len(wall):
+        raise InputError(
+            f"The clocks showed the time in {sheet.place(row, column)} twice, and the order of "
+            "the rows doesn't tell which is meant. Sort them, or add offsets such as +01:00."
+        )
+    return repeats
+
+
+def _in_zone(moments: Any, zone: Any) -> Any:
+    return moments.tz_localize("UTC").tz_convert(zone)
