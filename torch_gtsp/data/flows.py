@@ -27,14 +27,17 @@ class Grid:
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where a dataset comes from, whom to credit for it, and on what terms it may be used."""
+    """Where a dataset comes from, its credit and terms, and what was assumed in reading it."""
 
     source: str
     credit: str
     terms: str
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return f"Source: {self.source}\nCredit: {self.credit}\nTerms: {self.terms}"
+        stated = {"Source": self.source, "Credit": self.credit, "Terms": self.terms}
+        lines = [f"{label}: {text}" for label, text in stated.items() if text]
+        return "\n".join([*lines, *self.notes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,14 @@ class Flows:
     def edge_names(self) -> list[str]:
         """Each edge as ``source->target``."""
         return [f"{self.nodes[a]}->{self.nodes[b]}" for a, b in self.edge_index.T.tolist()]
+
+    @property
+    def lengths(self) -> Tensor | None:
+        """The distance between the ends of each edge, if the positions are known."""
+        if self.positions is None:
+            return None
+        source, target = self.positions[self.edge_index]
+        return (target - source).square().sum(1).sqrt()
 
     @property
     def observed(self) -> Tensor:

@@ -12,6 +12,11 @@ from pathlib import Path
 from torch_gtsp.data.errors import InputError
 
 
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A path with ``~`` expanded. Unlike ``Path.expanduser``, it takes a name like ``~$a.xlsx``."""
+    return Path(os.path.expanduser(str(path)))  # noqa: PTH111
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise :class:`InputError` unless :func:`atomic_write` could write ``path`` now."""
     with _explained(path):
@@ -53,7 +58,7 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _target(path: str | os.PathLike[str]) -> Path:
-    given = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on "~$a.xlsx")
+    given = as_path(path)
     target = given if _is_stream(given) else Path(os.path.realpath(given))
     if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"Can't write {path}: expected a file's name, but this is a folder's.")

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.datasets.checks import check_count
 from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows, Provenance
+from torch_gtsp.data.tables import limits
 
 _PROVENANCE = Provenance("Generated from a seed.", "torch_gtsp.", "MIT licence.")
 _HOURS_A_DAY = 24
@@ -43,11 +45,13 @@ def synthetic(
         >>> synthetic(steps=48, edges=12).matrix().shape
         torch.Size([48, 12])
     """
-    if not all(isinstance(n, int) for n in (steps, edges, seed)) or steps < 0 or edges < 1:
-        raise InputError(
-            "Expected whole numbers with steps >= 0 and edges >= 1, "
-            f"but got steps={steps!r}, edges={edges!r} and seed={seed!r}."
-        )
+    check_count("steps", steps, 0)
+    check_count("edges", edges, 1)
+    check_count("seed", seed, 0, 2**63)
+    limits.check_shape(max(steps, 1) * edges, 1)
+    sizes = gradient, conserved, periodic, noise
+    if not all(isinstance(size, int | float) and math.isfinite(size) for size in sizes):
+        raise InputError(f"gradient, conserved, periodic and noise must be numbers, not {sizes}.")
     generator = torch.Generator().manual_seed(seed)
     width = math.isqrt(edges // 2) + 1
     source, target = edge_index = _streets(edges, width)

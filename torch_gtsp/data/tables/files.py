@@ -11,13 +11,13 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.delimited import read_delimited
 from torch_gtsp.data.tables.options import Options
@@ -54,7 +54,7 @@ def read_file(path: str | os.PathLike[str], options: Options) -> Sheet:
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """What a file holds, decompressed, unless that is past the limit."""
     try:
-        with Path(os.path.expanduser(path)).open("rb") as file:  # noqa: PTH111
+        with as_path(path).open("rb") as file:
             limits.check_bytes(os.fstat(file.fileno()).st_size)
             data = _read_all(file)
     except OSError as error:

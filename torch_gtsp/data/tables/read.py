@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables.cells import list_cells, read_edges
 from torch_gtsp.data.tables.dates import is_date
 from torch_gtsp.data.tables.files import read_file
@@ -55,7 +56,7 @@ def read_table(source: Any, /, **options: Any) -> FlowTable:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a DataFrame or a path, but got {type(source).__name__}.")
     try:
-        path = Path(os.path.expanduser(source)).absolute()  # noqa: PTH111
+        path = as_path(source).absolute()
         return _understand(_tidy(read_file(path, settings)), settings, path)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error.__cause__

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.data.output import check_writable
+from torch_gtsp.data.output import as_path, check_writable
 from torch_gtsp.data.tables.header import Header
 from torch_gtsp.data.tables.regular import regular_times
 from torch_gtsp.data.tables.result import Result, check_format
@@ -147,7 +147,7 @@ class FlowTable:
     def check_output(self, path: str | os.PathLike[str]) -> None:
         """Raise :class:`InputError` unless this table's results could be written to ``path``."""
         check_writable(path)
-        target = Path(os.path.expanduser(path))  # noqa: PTH111
+        target = as_path(path)
         if self._path and self._path.is_file() and target.is_file() and target.samefile(self._path):
             raise InputError(f"Can't write {path}: it is the input. Choose another name.")
         if check_format(path, self._sheet.names, len(self._sheet)) == "xlsx":

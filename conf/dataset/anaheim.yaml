@@ -1,0 +1,5 @@
+defaults:
+  - tntp
+  - _self_
+
+city: anaheim

@@ -1,0 +1,5 @@
+defaults:
+  - tntp
+  - _self_
+
+city: sioux_falls

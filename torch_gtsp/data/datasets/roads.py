@@ -1,0 +1,79 @@
+"""Equilibrium traffic on the road networks of the TNTP collection."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torch_gtsp.data.datasets.cache import Upstream, cache_folder
+from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.flows import Flows, Provenance
+from torch_gtsp.data.tables import read_table
+
+_PROVENANCE = Provenance(
+    source="bstabler/TransportationNetworks. The flows are a model's equilibrium, not counts.",
+    credit="Transportation Networks for Research Core Team.",
+    terms="Academic use, with citation.",
+)
+_REPOSITORY = "bstabler/TransportationNetworks/d1639b4ef218c17928ba573e806ddf8ba5e7ae6d"
+_FOLDERS = {"ChicagoSketch": "Chicago-Sketch", "ChicagoRegional": "chicago-regional"}
+_CHECKSUMS = {
+    "Anaheim_flow": "eecd21c2a908b6a1c6729045ea260e96df1de026f05281d341fc281f2552cebe",
+    "Barcelona_flow": "cee8df9f7930e52d5779aa6d3c14b25bcede54582c827971b5b5b3fe2f6aa345",
+    "ChicagoRegional_flow": "b4cbc629a5796fdb93af7ff59c8bf06abd6dea256ae82cfc0e96a277c5f6e15e",
+    "ChicagoRegional_node": "b993d56798822d3efe81db302d5b424274f63ac796c5a5ece0b445e5af13bbfe",
+    "ChicagoSketch_flow": "068ee541d0e4d06e1e829bebc629ecf18c0f1eaf3b8239aff82de7ac3631370b",
+    "ChicagoSketch_node": "21e7f3a0f033ad731ba9e7424607fcddea105c0fb3571410307839d3972393f1",
+    "SiouxFalls_flow": "5d0b83a22ecc3ce79dabb2b2972162b78c5eda571dcb5b3687429d8397654fee",
+    "SiouxFalls_node": "91c0b954dcfc6f6f08f48de1ce9d245261f5188a33aef76acf3ce1fff0809969",
+}
+
+
+def tntp(city: str = "anaheim", net: bool = False) -> Flows:
+    """A static table of vehicles on each link.
+
+    Args:
+        city: ``anaheim``, ``barcelona``, ``chicago_sketch``, ``chicago_regional`` or
+            ``sioux_falls``. Any other, such as ``winnipeg``, is read from a copy in the cache.
+        net: Whether to replace the links between two nodes by one edge, from the lower number to
+            the higher, that carries their net flow.
+    """
+    if not isinstance(net, bool):
+        raise InputError(f"net must be true or false, but is {net!r}.")
+    name = "".join(word[0].upper() + word[1:] for word in re.findall(r"[^\W_]+", str(city)))
+    if f"{name}_flow" in _CHECKSUMS:
+        path = _upstream(name, "flow").fetch()
+    elif not (path := cache_folder() / "tntp" / f"{name}_flow.tntp").is_file():
+        raise InputError(
+            "The cities that can be downloaded are anaheim, barcelona, chicago_sketch, "
+            f"chicago_regional and sioux_falls. For {city}, save its flow file from "
+            f"github.com/bstabler/TransportationNetworks as {path}"
+        )
+    flows = replace(read_table(path).flows, provenance=_PROVENANCE)
+    if f"{name}_node" in _CHECKSUMS:
+        places = pd.read_csv(_upstream(name, "node").fetch(), sep=r"\s+", index_col=0)
+        rows = places.loc[[int(node) for node in flows.nodes], ["X", "Y"]]
+        flows = replace(flows, positions=torch.tensor(rows.to_numpy(float).copy()))
+    return _netted(flows) if net else flows
+
+
+def _upstream(city: str, part: str) -> Upstream:
+    file = f"{city}_{part}.tntp"
+    address = f"{_REPOSITORY}/{_FOLDERS.get(city, city)}/{file}"
+    return Upstream(f"tntp/{file}", address, _CHECKSUMS[f"{city}_{part}"])
+
+
+def _netted(flows: Flows) -> Flows:
+    (source, target), count = flows.edge_index, len(flows.nodes)
+    keys = source.minimum(target) * count + source.maximum(target)
+    pairs, edge = keys.unique(return_inverse=True)
+    signed = torch.where(source <= target, flows.value, -flows.value)
+    return replace(
+        flows,
+        edge_index=torch.stack([pairs // count, pairs % count]),
+        edge=torch.arange(len(pairs)),
+        value=signed.new_zeros(len(pairs)).index_add_(0, edge, signed),
+    )
