@@ -1,0 +1,5 @@
+"""The ``gtsp`` command."""
+
+from torch_gtsp.cli.entry import main
+
+__all__ = ["main"]

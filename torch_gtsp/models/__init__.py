@@ -1,6 +1,8 @@
 """Models that fill the gaps in edge flows."""
 
 from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.filter_net import FilterNet
+from torch_gtsp.models.network import NetworkImputer
 from torch_gtsp.models.simple import (
     CurlFree,
     DivergenceFree,
@@ -16,9 +18,11 @@ __all__ = [
     "DivergenceFree",
     "EdgeMean",
     "Estimate",
+    "FilterNet",
     "Imputer",
     "LineGraph",
     "LinearInterpolation",
+    "NetworkImputer",
     "TimeOfDay",
     "simple_methods",
 ]

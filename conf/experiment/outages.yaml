@@ -1,0 +1,5 @@
+# @package _global_
+# Outages of four hours in the heat flows.
+defaults:
+  - override /dataset: heat
+  - override /mask: gaps

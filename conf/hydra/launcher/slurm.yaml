@@ -1,0 +1,6 @@
+defaults:
+  - submitit_slurm
+  - resources
+  - _self_
+
+array_parallelism: 32

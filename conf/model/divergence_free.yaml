@@ -1,0 +1,2 @@
+_target_: torch_gtsp.models.DivergenceFree
+ridge: 0.01

@@ -1,0 +1,10 @@
+_target_: torch_gtsp.models.FilterNet
+# Any of the three kinds of filter.
+filters: [polynomial, coefficient, subdivision]
+channels: 8
+blocks: 3
+degree: 2
+# The price of the harmonic part in the Hodge-learning loss. 0 leaves a plain fit.
+harmonic_weight: 0.05
+steps: 800
+learning_rate: 0.01

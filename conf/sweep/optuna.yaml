@@ -1,0 +1,16 @@
+# @package _global_
+# Minimises the validation error over what the command line gives, such as
+# 'trainer.learning_rate=tag(log,interval(1e-3,1e-1))'.
+defaults:
+  - override /hydra/sweeper: optuna
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    direction: minimize
+    n_trials: 20
+    n_jobs: 1
+    # A trial that diverges should not end the search.
+    max_failure_rate: 1.0
+    sampler:
+      seed: 0

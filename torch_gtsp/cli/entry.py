@@ -1,0 +1,120 @@
+"""Parses the command line, and turns errors into short messages.
+
+Nothing heavy is imported until a command runs, so that ``gtsp --help`` is instant.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torch_gtsp import __version__
+
+_TRAIN_EXAMPLES = """\
+examples:
+  gtsp train
+  gtsp train dataset=heat model=filter_net mask=gaps mask.share=0.3 seed=1
+  gtsp train dataset=file dataset.path=flows.csv output_dir=run
+  gtsp train -m model=hodge_prior,filter_net mask.share=0.5,0.9"""
+
+_TABLES = """\
+tables (CSV, xlsx, Parquet or TNTP), in which an empty flow is a value to fill:
+  wide     time,A->B,B->C,...
+  long     time,source,target,flow
+  static   source,target,flow
+
+settings:
+  signal=count             whole numbers that are never negative
+  model=NAME  seed=N       another model, or another random draw
+  dates=dmy decimal=comma  how to read the file; a message says when one is needed"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            command = import_module(f"torch_gtsp.cli.{arguments.module}")
+            getattr(command, arguments.command)(arguments)
+    except KeyboardInterrupt:
+        print("\ngtsp: interrupted. Earlier files are as they were.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if os.environ.get("GTSP_DEBUG"):
+            raise
+        print(f"gtsp: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory for this table. Try a part of it."
+    text = str(error).strip()
+    if "Traceback (most recent call last)" in text:  # from another process, with the cause last
+        lines = text.partition("\n----------")[0].strip().splitlines()
+        return lines[-1].rpartition("InputError: ")[2]
+    if isinstance(error, ValueError | OSError):
+        return text
+    return f"{type(error).__name__}: {text} (GTSP_DEBUG=1 shows where this came from.)"
+
+
+def _show_warning(message: Warning | str, *context: Any, **more: Any) -> None:
+    print(f"gtsp: warning: {message}", file=sys.stderr)
+
+
+def _parse(argv: Sequence[str]) -> Namespace:
+    parser = ArgumentParser(prog="gtsp", description="Fill and study flows on a network's edges.")
+    parser.add_argument("--version", action="version", version=f"gtsp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, module: str, summary: str, epilog: str | None) -> ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            formatter_class=RawDescriptionHelpFormatter,
+        )
+        command.set_defaults(module=module)
+        return command
+
+    train = add("train", "runs", "train a model, and score it on hidden cells", _TRAIN_EXAMPLES)
+    train.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
+    train.add_argument("--show-config", action="store_true", help="print the settings, and stop")
+
+    impute = add("impute", "tables", "fill the empty cells of a table", _TABLES)
+    summary = "split flows into gradient, curl and harmonic parts"
+    decompose = add("decompose", "tables", summary, _TABLES)
+    for command in (impute, decompose):
+        command.add_argument("file", metavar="FILE", help="the table to read")
+        command.add_argument("-o", "--output", metavar="OUT", required=True, help="the result")
+        command.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
+        command.add_argument("--every", metavar="STEP", help="use a regular grid, such as 15min")
+        command.add_argument("--checkpoint", metavar="FILE", help="fill with this trained model")
+    impute.add_argument("--std", metavar="FILE", help="write each value's standard deviation")
+    impute.add_argument("--save-checkpoint", metavar="FILE", help="keep the trained model")
+    decompose.add_argument("--hollow", action="store_true", help="leave the triangles unfilled")
+    for command in (train, impute, decompose):
+        command.add_argument("--config-dir", metavar="DIR", help="a folder of your own configs")
+        command.add_argument(
+            "overrides", nargs="*", default=[], metavar="KEY=VALUE", help="settings"
+        )
+
+    gather = add("gather", "runs", "gather the runs of a sweep into one table", None)
+    gather.add_argument("folder", metavar="DIR", help="the folder that holds the runs")
+    gather.add_argument("-o", "--output", metavar="OUT", help="also write the table, as CSV")
+
+    if not argv:
+        parser.print_help()
+        parser.exit(2)
+    # Subcommands can't mix flags and positional words, so let the chosen one parse by itself.
+    if argv[0] not in commands.choices:
+        return parser.parse_args(argv)
+    return commands.choices[argv[0]].parse_intermixed_args(argv[1:], Namespace(command=argv[0]))

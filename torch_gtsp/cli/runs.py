@@ -1,0 +1,60 @@
+"""``gtsp train`` and ``gtsp gather``."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import closing
+from typing import Any
+
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+
+from torch_gtsp.cli.console import Reporter, say, show_table
+from torch_gtsp.cli.settings import training_overrides
+from torch_gtsp.data import atomic_write, check_writable
+from torch_gtsp.training import config as configs
+from torch_gtsp.training import sweep as sweeps
+from torch_gtsp.training.run import run
+
+
+def train(arguments: Namespace) -> None:
+    is_sweep = arguments.multirun or any(word.startswith("sweep=") for word in arguments.overrides)
+    overrides = training_overrides(arguments.overrides, is_sweep)
+    configs.allow_imports(arguments.config_dir)
+    if arguments.show_config:
+        composed = configs.compose(overrides, arguments.config_dir, RunMode.RUN)
+        own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+        say(OmegaConf.to_yaml(own).rstrip())
+    elif is_sweep:
+        folder = sweeps.sweep(_run_and_show, overrides, arguments.config_dir)
+        gather(Namespace(folder=folder, output=None))
+        say(f"The runs are in {folder}")
+    else:
+        _run_and_show(configs.load_config(overrides, arguments.config_dir))
+
+
+def gather(arguments: Namespace) -> None:
+    if arguments.output is not None:
+        check_writable(arguments.output)
+    table = sweeps.gather(arguments.folder)
+    show_table(list(table.columns), table.itertuples(index=False))
+    if arguments.output is not None:
+        with atomic_write(arguments.output) as temporary:
+            table.to_csv(temporary, index=False)
+
+
+def _run_and_show(config: configs.Config) -> dict[str, Any]:
+    with closing(Reporter()) as report:
+        metrics = run(config, report=report, say=report.say)
+    own = f"{metrics['model']} (this run)"
+    columns = {"relative squared error": {own: metrics["error"], **metrics["baselines"]}}
+    if "inexact" in metrics:
+        columns["share not exact"] = {own: metrics["inexact"], **metrics["baselines_inexact"]}
+    errors = columns["relative squared error"]
+    names = sorted(errors, key=errors.__getitem__)
+    say("")
+    show_table(
+        ["on the test cells", *columns],
+        ([name, *(column[name] for column in columns.values())] for name in names),
+    )
+    return metrics

@@ -1,0 +1,38 @@
+"""The ``KEY=VALUE`` words of a command line."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch_gtsp.data import InputError
+from torch_gtsp.data.tables import READ_OPTIONS
+from torch_gtsp.training.config import as_overrides
+
+
+def split_read_options(words: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """The options for reading a table, whose values are plain text, and the words for Hydra."""
+    options, others = {}, []
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not equals and not word.startswith("~"):
+            raise InputError(f"Expected a setting, as key=value, but got {word}.")
+        if key in READ_OPTIONS:
+            options[key] = value
+        else:
+            others.append(word)
+    return options, others
+
+
+def training_overrides(words: Sequence[str], is_sweep: bool) -> list[str]:
+    """Hydra's overrides, with reading options moved under ``dataset``, and paths kept as text."""
+    options, others = split_read_options(words)
+    overrides = []
+    for word in others:
+        key, _, value = word.partition("=")
+        is_text = key in ("output_dir", "dataset.path", *(f"dataset.{o}" for o in READ_OPTIONS))
+        is_list = is_sweep and key != "output_dir" and "," in value.strip(",")
+        if is_text and not is_list and not value.startswith(("'", '"', "${")) and value != "null":
+            overrides += as_overrides({key: value})
+        else:
+            overrides.append(word)
+    return overrides + as_overrides({"dataset": options})

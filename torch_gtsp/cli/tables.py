@@ -1,0 +1,115 @@
+"""``gtsp impute`` and ``gtsp decompose``."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import closing
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+from torch_gtsp.cli.console import Reporter, say, show_table
+from torch_gtsp.cli.settings import split_read_options
+from torch_gtsp.data import Flows, InputError, check_writable
+from torch_gtsp.data.tables import read_table
+from torch_gtsp.hodge import hodge_decompose
+from torch_gtsp.models import Estimate
+from torch_gtsp.topology import CellComplex
+from torch_gtsp.training import TrainedModel
+from torch_gtsp.training.filling import Filler
+
+
+def impute(arguments: Namespace) -> None:
+    kept = arguments.save_checkpoint
+    # Filling a table in place loses nothing, so the result alone may replace the input.
+    others = {"--std": arguments.std, "--save-checkpoint": kept}
+    _check_distinct(arguments, {"-o": arguments.output, **others})
+    _check_distinct(arguments, {"FILE": arguments.file, **others})
+    if kept is not None:
+        check_writable(kept)
+    table, filler = _start(arguments, arguments.output, arguments.std)
+    flows = table.flows
+    wants_std = arguments.std is not None or arguments.plot is not None
+    trained, estimate = _fill(filler, flows, std=wants_std, keep=kept is not None)
+    table.filled(estimate.mean, counts=trained.counts).write(arguments.output)
+    if arguments.std is not None:
+        table.with_values(estimate.std).write(arguments.std)
+    if kept is not None:
+        trained.save(kept)
+    if arguments.plot is not None:
+        from torch_gtsp import plot
+
+        plot.save(plot.overview(flows, estimate.mean, estimate.std), arguments.plot)
+    empty = int((~flows.observed).sum())
+    say(f"Filled {empty:,} of {len(flows.value):,} cells, and wrote {arguments.output}")
+
+
+def decompose(arguments: Namespace) -> None:
+    _check_distinct(arguments, {"FILE": arguments.file, "-o": arguments.output})
+    table, filler = _start(arguments, arguments.output)
+    flows = table.flows
+    matrix, times = flows.matrix(), flows.grid.times
+    on_grid = flows
+    if flows.time is not None:
+        on_grid = Flows.from_matrix(
+            matrix, flows.edge_index, times, nodes=flows.nodes, dated=flows.dated
+        )
+    if not on_grid.observed.all():
+        say(f"Filling {int((~on_grid.observed).sum()):,} empty cells first.")
+    _, estimate = _fill(filler, on_grid, std=False, keep=False)
+    flow = on_grid.with_value(estimate.mean).matrix().T
+    X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes), not arguments.hollow)
+    parts = hodge_decompose(flow, X)
+    table.decomposed(flow, parts).write(arguments.output)
+    if arguments.plot is not None:
+        from torch_gtsp import plot
+
+        plot.save(plot.hodge_parts(flows, parts), arguments.plot)
+    size = flow.abs().max()
+    if size > 0:
+        energy = (flow / size).square().sum()
+        shares = {
+            name: float((getattr(parts, name) / size).square().sum() / energy)
+            for name in ("gradient", "curl", "harmonic")
+        }
+        show_table(["part", "share of energy"], ([k, f"{v:.1%}"] for k, v in shares.items()))
+    say(f"Wrote {arguments.output}")
+
+
+def _check_distinct(arguments: Namespace, paths: dict[str, str | None]) -> None:
+    paths = {**paths, "--plot": arguments.plot, "--checkpoint": arguments.checkpoint}
+    given = {flag: Path(path).resolve() for flag, path in paths.items() if path is not None}
+    for first, second in combinations(given, 2):
+        if given[first] == given[second]:
+            raise InputError(
+                f"{first} and {second} are both {paths[first]}. Give each its own file."
+            )
+
+
+def _start(arguments: Namespace, *outputs: str | None) -> tuple[Any, Filler]:
+    """Check the settings and the outputs, and read the table."""
+    options, overrides = split_read_options(arguments.overrides)
+    named = [path for path in outputs if path is not None]
+    for path in named:
+        check_writable(path)
+    if arguments.plot is not None:
+        from torch_gtsp import plot
+
+        plot.check_output(arguments.plot)
+    filler = Filler(overrides, arguments.config_dir, arguments.checkpoint)
+    table = read_table(arguments.file, **options)
+    if arguments.every is not None:
+        table = table.every(arguments.every)
+    for path in named:
+        table.check_output(path)
+    for note in table.notes:
+        say(note)
+    return table, filler
+
+
+def _fill(filler: Filler, flows: Flows, *, std: bool, keep: bool) -> tuple[TrainedModel, Estimate]:
+    with closing(Reporter()) as report:
+        trained, notes = filler.model_for(flows, report, keep=keep)
+        for line in notes + trained.describe():
+            report.say(line)
+        return trained, trained.predict(flows, std=std)

@@ -1,0 +1,115 @@
+"""The network that a model was trained on, and how another table is matched to it."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data import Flows, InputError
+
+_CLOCKS = {"none": "no times", "dates": "dates", "numbers": "times that are plain numbers"}
+
+
+@dataclass(frozen=True)
+class Match:
+    """A table in a model's terms.
+
+    Attributes:
+        flows: The table's cells in their order, then empty ones for the edges that it lacks.
+        sign: For each of the table's cells, -1 if its edge was turned round, else 1.
+        notes: What had to be assumed.
+    """
+
+    flows: Flows
+    sign: Tensor
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Named nodes and edges, the kind of ``clock``, and whether any flow was negative."""
+
+    nodes: tuple[str, ...]
+    edge_index: Tensor
+    clock: str
+    signed: bool
+
+    @classmethod
+    def of(cls, flows: Flows) -> Layout:
+        clock = "none" if flows.time is None else "dates" if flows.dated else "numbers"
+        return cls(flows.nodes, flows.edge_index.clone(), clock, bool((flows.value < 0).any()))
+
+    def match(self, flows: Flows, counts: bool) -> Match:
+        """Find each edge of ``flows`` by the names of its ends. Parallel edges pair up in order."""
+        other = Layout.of(flows)
+        if other.clock != self.clock:
+            raise InputError(
+                f"The model was trained on a table with {_CLOCKS[self.clock]}, "
+                f"but this one has {_CLOCKS[other.clock]}."
+            )
+        if other.nodes == self.nodes and torch.equal(other.edge_index, self.edge_index):
+            return Match(flows, torch.ones_like(flows.value), [])
+        known, given = self._ends(), other._ends()
+        free: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+        for index, ends in enumerate(known):
+            free[ends].append(index)
+        two_way = any(a != b and (b, a) in free for a, b in known)
+        place = [free[ends].popleft() if free[ends] else -1 for ends in given]
+        # A flow from B to A is minus that from A to B, unless each direction has its own traffic.
+        positive = set(flows.edge[flows.value > 0].unique().tolist())
+        turned = []
+        for index, (a, b) in enumerate(given):
+            can_turn = not (counts or two_way) and (self.signed or index not in positive)
+            if place[index] < 0 and can_turn and free[b, a]:
+                place[index] = free[b, a].popleft()
+                turned.append(index)
+        absent = sorted(index for indices in free.values() for index in indices)
+        unknown = [ends for ends, index in zip(given, place, strict=True) if index < 0]
+        lacking = [known[index] for index in absent]
+        if unknown:
+            raise InputError(_mismatch(unknown, lacking))
+        notes = []
+        if turned:
+            names = _listed([given[index] for index in turned])
+            notes.append(f"Turned round, with the sign changed, to match the model: {names}.")
+        if absent:
+            notes.append(f"Known to the model, but not in the table: {_listed(lacking)}.")
+        sign = torch.ones(len(given), dtype=torch.float64)
+        sign[turned] = -1
+        return Match(self._moved(flows, torch.tensor(place), sign, absent), sign[flows.edge], notes)
+
+    def _ends(self) -> list[tuple[str, str]]:
+        return [(self.nodes[a], self.nodes[b]) for a, b in self.edge_index.T.tolist()]
+
+    def _moved(self, flows: Flows, place: Tensor, sign: Tensor, absent: list[int]) -> Flows:
+        times = flows.grid.times
+        empty = torch.tensor(absent, dtype=torch.long).repeat(len(times))
+        extra_times = times.repeat_interleave(len(absent))
+        return replace(
+            flows,
+            nodes=self.nodes,
+            edge_index=self.edge_index,
+            edge=torch.cat([place[flows.edge], empty]),
+            value=torch.cat([flows.value * sign[flows.edge], torch.full(empty.shape, torch.nan)]),
+            time=None if flows.time is None else torch.cat([flows.time, extra_times]),
+            positions=None,
+        )
+
+
+def _mismatch(unknown: list[tuple[str, str]], lacking: list[tuple[str, str]]) -> str:
+    message = f"The table has edges that the model was not trained on: {_listed(unknown)}."
+    if lacking:
+        message += f" It lacks the model's {_listed(lacking)}."
+    if set(unknown) & {(b, a) for a, b in lacking}:
+        message += " An edge can't be turned round where each direction has its own flow."
+    return (
+        f"{message} Edges are matched by name and direction. Rename them, or train on this table."
+    )
+
+
+def _listed(edges: list[tuple[str, str]]) -> str:
+    more = f" and {len(edges) - 5} more" if len(edges) > 5 else ""
+    return ", ".join(f"{a}->{b}" for a, b in edges[:5]) + more

@@ -1,0 +1,239 @@
+"""A trained model: fitting one, predicting with it, and keeping it in a checkpoint."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gtsp import models
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.models import Estimate, Imputer
+from torch_gtsp.models.holdout import gap_length, hold_out
+from torch_gtsp.training import checkpoint
+from torch_gtsp.training.build import (
+    ModelSource,
+    Recipe,
+    Report,
+    check_arguments,
+    seeded,
+    silent,
+)
+from torch_gtsp.training.config import Config, PathLike
+from torch_gtsp.training.layout import Layout
+from torch_gtsp.training.loop import optimise
+
+RESUME_FILE = "resume.ckpt"
+_ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    """A model that has been trained, with what it takes to apply it to another table.
+
+    :func:`fit` and :func:`load` make one.
+
+    Attributes:
+        model: The model itself.
+        counts: Whether estimates are whole and never negative.
+    """
+
+    model: Imputer
+    counts: bool
+    _layout: Layout = field(repr=False)
+    _unit: float = field(repr=False)
+    _arguments: dict[str, Any] | None = field(repr=False)
+
+    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        """A finite value for each cell of ``flows``, whose edges are matched by name.
+
+        Observed cells keep their values, and have a standard deviation of zero. For a model that
+        gives no standard deviations, they are its errors on observed cells that are held out.
+        """
+        with seeded(0), torch.no_grad():
+            check_flows(flows, self.counts)
+            if flows.observed.all():
+                return Estimate(flows.value.clone(), torch.zeros_like(flows.value) if std else None)
+            match = self._layout.match(flows, self.counts)
+            given = match.flows.with_value(match.flows.value / self._unit)
+            self.model.eval()
+            estimate = self.model.predict(given, std=std)
+            mean = self._per_cell(estimate.mean, flows, flows.value, match.sign)
+            if self.counts:
+                mean = mean.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
+            if not std:
+                return Estimate(mean)
+            spread = _held_out_spread(self.model, given) if estimate.std is None else estimate.std
+            return Estimate(mean, self._per_cell(spread, flows, torch.zeros_like(mean), 1.0))
+
+    def describe(self) -> list[str]:
+        """What was learned, in a few plain lines."""
+        lines = self.model.describe()
+        if lines and self._unit != 1:
+            lines = [*lines, f"Flows were fitted in units of {self._unit:.3g}."]
+        return lines
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, atomically."""
+        content = {
+            "model": type(self.model).__name__,
+            "arguments": self._arguments,
+            "state_dict": dict(self.model.state_dict()),
+            "layout": asdict(self._layout),
+            "counts": self.counts,
+            "unit": self._unit,
+        }
+        checkpoint.write(path, "model", content)
+
+    def _per_cell(
+        self, estimate: Tensor, flows: Flows, observed: Tensor, sign: Tensor | float
+    ) -> Tensor:
+        own = estimate[: len(flows.value)].to(flows.value) * self._unit * sign
+        values = torch.where(flows.observed, observed, own)
+        if not values.isfinite().all():
+            raise InputError(
+                f"{type(self.model).__name__} gave no finite value for "
+                f"{int((~values.isfinite()).sum())} cells. Try another model, such as model=linear."
+            )
+        return values
+
+
+def fit_model(
+    flows: Flows,
+    config: Config,
+    source: ModelSource | None = None,
+    *,
+    report: Report = silent,
+    folder: Path | None = None,
+) -> TrainedModel:
+    """Train on the observed cells. With a ``folder``, the run is logged there and can resume."""
+    source = config.model if source is None else source
+    counts = config.signal == "count"
+    with seeded(config.seed):
+        check_flows(flows, counts)
+        unit = 1.0 if counts else _unit(flows)
+        recipe = Recipe(source, _rescaled(flows, unit), counts, config.seed)
+        resume = None
+        if folder is not None:
+            resume = checkpoint.ResumeFile(folder / RESUME_FILE, _fingerprint(flows, config))
+        model = recipe.prepare(report)
+        optimise(model, recipe, config.trainer, report, folder, resume)
+    # A resumed run has drawn fewer random numbers by now, so start from a known state again.
+    with seeded(config.seed):
+        model.eval()
+        model.finish()
+        return TrainedModel(model, counts, Layout.of(flows), unit, _plain_arguments(model, source))
+
+
+def load_model(
+    path: PathLike, flows: Flows, source: ModelSource | None = None, *, report: Report = silent
+) -> tuple[TrainedModel, list[str]]:
+    """Restore a checkpoint for use on ``flows``, and say what matching their edges assumed."""
+    with seeded(0):
+        stored = checkpoint.read(path, "model")
+        try:
+            layout, counts, unit = Layout(**stored["layout"]), stored["counts"], stored["unit"]
+            check_flows(flows, counts)
+            match = layout.match(flows, counts)
+            name, arguments, state = stored["model"], stored["arguments"], stored["state_dict"]
+            given = _rescaled(match.flows, unit)
+        except (KeyError, TypeError, IndexError, AttributeError) as error:
+            raise InputError(f"{path} is damaged: it lacks a part of a checkpoint.") from error
+        if source is None:
+            source = _our_model(name, arguments, path)
+        model = Recipe(source, given, counts, 0).prepare(report)
+        try:
+            if type(model).__name__ != name:
+                raise TypeError(f"It is a {name}.")
+            model.load_state_dict(state)
+        except (RuntimeError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"The model in {path} doesn't fit this {type(model).__name__}. "
+                + " ".join(str(error).split())[:300]
+            ) from error
+        return TrainedModel(model, counts, layout, unit, arguments), match.notes
+
+
+def check_flows(flows: Flows, counts: bool) -> None:
+    """Refuse flows that no model could fill."""
+    if not isinstance(flows, Flows):
+        raise TypeError(f"Expected Flows, but got {type(flows).__name__}. impute() takes tables.")
+    if not flows.observed.any():
+        raise InputError("Expected at least one value to fill from, but every cell is empty.")
+    value = flows.value
+    wrong, expected = value.isinf(), "Flows must be finite"
+    if counts and not wrong.any():
+        wrong = flows.observed & ((value < 0) | (value != value.round()))
+        expected = "signal=count is for whole numbers that are never negative"
+    if wrong.any():
+        cell = int(wrong.nonzero()[0])
+        edge = flows.edge_names[int(flows.edge[cell])]
+        raise InputError(f"{expected}, but {edge} has {float(value[cell])!r}.")
+
+
+def _unit(flows: Flows) -> float:
+    """One, or for extreme values the power of two, by which division is exact, nearest in size."""
+    size = float(flows.value.nan_to_num().abs().max())
+    if size == 0 or _ORDINARY[0] < size < _ORDINARY[1]:
+        return 1.0
+    return math.ldexp(0.5, math.frexp(size)[1])
+
+
+def _rescaled(flows: Flows, unit: float) -> Flows:
+    """A copy in the model's unit. Autograd can use it even if it was made in inference mode."""
+    time = None if flows.time is None else flows.time.clone()
+    indices = {"edge_index": flows.edge_index.clone(), "edge": flows.edge.clone()}
+    return replace(flows, value=flows.value / unit, time=time, **indices)
+
+
+def _held_out_spread(model: Imputer, flows: Flows) -> Tensor:
+    """Each edge's root mean square error, drawn toward the overall one where it has few cells."""
+    held = hold_out(flows, torch.Generator().manual_seed(0), 0.15, gap_length(flows))
+    if not held.any():
+        return flows.value.nanmean().abs().expand_as(flows.value)
+    squares = (model.predict(flows.hide(held)).mean - flows.value)[held].square()
+    total = torch.bincount(flows.edge[held], squares, flows.num_edges)
+    count = torch.bincount(flows.edge[held], minlength=flows.num_edges)
+    return ((total + squares.mean()) / (count + 1)).sqrt()[flows.edge]
+
+
+def _fingerprint(flows: Flows, config: Config) -> str:
+    trainer = config.trainer
+    settings = config.model, config.seed, config.signal, trainer.steps, trainer.learning_rate
+    digest = hashlib.sha256(repr(settings).encode())
+    for part in (
+        flows.edge_index,
+        flows.edge,
+        flows.time,
+        flows.observed,
+        flows.value.nan_to_num(),
+    ):
+        if part is not None:
+            digest.update(part.numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _plain_arguments(model: Imputer, source: ModelSource) -> dict[str, Any] | None:
+    """The arguments that make ``model`` again, if it is ours and they are plain data."""
+    ours = getattr(models, type(model).__name__, None) is type(model)
+    if not ours or isinstance(source, torch.nn.Module) or isinstance(model, models.NetworkImputer):
+        return None
+    arguments = {key: value for key, value in source.items() if not key.startswith("_")}
+    return None if "_target_" in repr(arguments) else arguments
+
+
+def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
+    """Only classes that ``torch_gtsp.models`` exports are made, and their arguments stay data."""
+    kind = getattr(models, name) if name in models.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, Imputer) and isinstance(arguments, dict)):
+        raise InputError(
+            f"{path} holds a model ({name}) that was not made from one of our configs, and a "
+            "checkpoint never runs code. Name the model as you did for training, with model=."
+        )
+    check_arguments(kind, arguments, "model")
+    return kind(**arguments)
