@@ -2,49 +2,115 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.linalg.sparse import scale_rows
-from torch_gtsp.topology.complex import CellComplex, as_complex
+from torch_gtsp.groups import Group, as_group
+from torch_gtsp.hodge.objective import check_vector_space
+from torch_gtsp.hodge.observed import observe
+from torch_gtsp.hodge.problem import Costs, cost_at
+from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
+from torch_gtsp.nn._eager import eager
+from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.topology.signals import checked_signal
 
 
 class HodgeLearningLoss(torch.nn.Module):
-    """The objective of ``hodge_learn`` at ``x' = prediction``, with the best ``x0``."""
+    """The objective of :func:`~torch_gtsp.hodge_learn` at a prediction, with the best ``x0``.
+
+    ``|x0|_p + fidelity * |P(prediction) - target|_p + regularizer(prediction)``
+
+    For ``p = 2``, ``x0`` is the prediction's harmonic part. For other ``p`` on a complex with
+    faces, each call solves a convex problem for it. Each signal of the leading axes, and each
+    graph of a batch, has norms of its own. The other arguments are those of ``hodge_learn``.
+
+    Args:
+        group: A vector space. By default ``R`` or ``C``, as the prediction's type says.
+        reduction: How the losses of the signals and the graphs become one.
+
+    Example:
+        >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
+        >>> gradient = torch.tensor([1.0, 3.0, 2.0])
+        >>> HodgeLearningLoss()(gradient, torch.tensor([1.0, torch.nan, 5.0]), hollow)
+        tensor(6.)
+    """
 
     def __init__(
         self,
         k: int = 1,
         p: float = 2,
-        fidelity: float = 2.0,
-        regularizer: Callable[[Tensor], Tensor] | None = None,
+        fidelity: Tensor | float = 2.0,
+        regularizer: RegularizerLike | None = None,
         *,
-        harmonic_weight: float = 1.0,
+        group: Group | str | None = None,
+        harmonic_weight: Tensor | float = 1.0,
+        gradient_weight: Tensor | float = 0.0,
+        curl_weight: Tensor | float = 0.0,
+        powered: bool = False,
+        reduction: Literal["mean", "sum", "none"] = "mean",
     ) -> None:
         super().__init__()
-        if p != 2:
-            raise ValueError(f"p must be 2, but is {p}.")
-        self.k, self.fidelity, self.regularizer = k, fidelity, regularizer
-        self.harmonic_weight = harmonic_weight
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', but is {reduction!r}.")
+        self.k, self.p, self.powered, self.reduction = k, p, powered, reduction
+        self.fidelity, self.harmonic_weight = fidelity, harmonic_weight
+        self.gradient_weight, self.curl_weight = gradient_weight, curl_weight
+        self.regularizer = None if regularizer is None else as_regularizer(regularizer)
+        self.group = None if group is None else as_group(group)
+        if self.group is not None:
+            check_vector_space(self.group, "HodgeLearningLoss")
+        self._costs()
 
+    def _costs(self) -> Costs:
+        if self.fidelity == torch.inf:
+            raise ValueError("fidelity must be finite in a loss, but is infinite.")
+        weights = self.harmonic_weight, self.gradient_weight, self.curl_weight
+        return Costs(self.p, self.fidelity, self.regularizer, *weights, self.powered)
+
+    @eager
     def forward(
         self,
         prediction: Tensor,
         target: Tensor,
         X: CellComplex | Tensor,
         mask: Tensor | None = None,
+        *,
+        times: Tensor | None = None,
     ) -> Tensor:
-        X = as_complex(X, prediction, self.k)
-        seen = ~target.isnan() if mask is None else mask & ~target.isnan()
-        misfit = torch.where(seen, prediction - target.masked_fill(~seen, 0), 0)
-        harmonic = hodge_decompose(prediction, X, self.k).harmonic
-        axes = (-1,) if prediction.dim() == 1 else (-2, -1)
-        free, fit = (
-            torch.linalg.vector_norm(scale_rows(x, X.weights(self.k)), dim=axes)
-            for x in (harmonic, misfit)
-        )
-        loss: Tensor = (self.harmonic_weight * free + self.fidelity * fit).mean()
-        return loss if self.regularizer is None else loss + self.regularizer(prediction)
+        """The loss.
+
+        Args:
+            prediction: A whole signal, ``[cells]`` or ``[..., cells, channels]``.
+            target: What was observed, in the same shape unless ``times`` is given. NaN is a gap.
+            X: The complex, or a bare ``edge_index``.
+            mask: True where ``target`` was observed: for each entry, or for each cell.
+            times: In a function space, when the channels of ``target`` were sampled.
+        """
+        x, X, group = checked_signal(prediction, X, self.k, self.group, "prediction")
+        if group.dtype == torch.int64:
+            raise TypeError(f"prediction must be real or complex, but is {prediction.dtype}.")
+        X.check_signal(target, self.k, "target")
+        cut = None if times is None else -1
+        if target.shape[:cut] != x.shape[:cut]:
+            raise ValueError(
+                f"target must have the prediction's shape, {list(x.shape)}, "
+                f"but has {list(target.shape)}."
+            )
+        if not (target.is_floating_point() or target.is_complex()):
+            target = target.double()
+        # Half precision would round the norms away, so autocast's predictions are widened.
+        dtype = torch.promote_types(x.real.dtype, torch.float32)
+        with torch.autocast(x.device.type, enabled=False):
+            observed, layout = observe(
+                target, X, self.k, group, mask, times, name="target", dtype=dtype
+            )
+            losses = cost_at(layout.table(x), X, self.k, layout, observed, self._costs())
+        if self.reduction == "none":
+            return losses.squeeze(-1) if X.batch(self.k) is None else losses
+        return losses.mean() if self.reduction == "mean" else losses.sum()
+
+    def extra_repr(self) -> str:
+        fidelity = float(torch.as_tensor(self.fidelity).detach())
+        return f"k={self.k}, p={self.p}, fidelity={fidelity:g}"

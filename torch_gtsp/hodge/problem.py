@@ -1,0 +1,100 @@
+"""The learning problem over a vector space: its terms, and its best parts for a given signal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.hodge.objective import Layout, Objective, check_strength, matters
+from torch_gtsp.hodge.observed import Observed
+from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
+from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.topology.signals import check_exponent
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What the objective charges for, and how much."""
+
+    p: float = 2
+    fidelity: Tensor | float = 2.0
+    regularizer: Regularizer | None = None
+    harmonic_weight: Tensor | float = 1.0
+    gradient_weight: Tensor | float = 0.0
+    curl_weight: Tensor | float = 0.0
+    powered: bool = False
+
+    def __post_init__(self) -> None:
+        check_exponent(self.p)
+        check_strength(self.fidelity, "fidelity", infinite=True)
+        for name in ("harmonic_weight", "gradient_weight", "curl_weight"):
+            check_strength(getattr(self, name), name)
+
+    @property
+    def charges_parts(self) -> bool:
+        return any(map(matters, (self.harmonic_weight, self.gradient_weight, self.curl_weight)))
+
+    @property
+    def splits_orthogonally(self) -> bool:
+        """Whether the Hodge decomposition is a best split of every signal."""
+        return not matters(self.curl_weight) and (self.p == 2 or not matters(self.harmonic_weight))
+
+    def add_parts(self, objective: Objective, **parts: Affine) -> None:
+        """Charge for any of ``harmonic``, ``gradient`` and ``curl``."""
+        for name, part in parts.items():
+            weight = getattr(self, f"{name}_weight")
+            if matters(weight):
+                objective.penalize(part, objective.k, weight, self.p, self.powered)
+
+    def add_signal(self, objective: Objective, x: Affine, observed: Observed) -> None:
+        """Charge for the misfit and the regulariser."""
+        width = None if observed.basis is None else 1
+        misfit = observed.misfit(x)
+        objective.penalize(misfit, objective.k, self.fidelity, self.p, self.powered, width=width)
+        add_regularizer(self.regularizer, objective, x)
+
+
+def assemble(
+    objective: Objective, observed: Observed, costs: Costs
+) -> tuple[Affine, Affine | None]:
+    """Add the whole problem. Returns the signal, and the curl unless that is simply Hodge's."""
+    X, k = objective.X, objective.k
+    signal = objective.variable(k, smallest=True)
+    costs.add_signal(objective, signal, observed)
+    if not costs.charges_parts:
+        return signal, None
+    gradient = objective.adjoint(k, objective.variable(k - 1))
+    curl = objective.variable(k + 1).mapped(X.incidence(k + 1))
+    costs.add_parts(objective, harmonic=signal - gradient - curl, gradient=gradient, curl=curl)
+    # In the 2-norm the least remainder is a cycle of its own accord.
+    if costs.p != 2 or matters(costs.gradient_weight) or not costs.harmonic_weight > 0:
+        divergence = (signal - gradient).mapped(X.incidence(k))
+        objective.penalize(divergence, k - 1, torch.inf, 2, False, width=1)
+    return signal, None if costs.splits_orthogonally else curl
+
+
+def cost_at(
+    x: Tensor, X: CellComplex, k: int, layout: Layout, observed: Observed, costs: Costs
+) -> Tensor:
+    """The objective at the table ``x``, with its best parts, as ``[..., members]``."""
+    objective = Objective(X, k, layout)
+    costs.add_signal(objective, Affine.constant(x), observed)
+    if not costs.charges_parts:
+        return objective.problem.cost()
+    parts = hodge_decompose(x, X, k)
+    costs.add_parts(objective, gradient=Affine.constant(parts.gradient))
+    if costs.splits_orthogonally or X.num_cells(k + 1) == 0 or x.numel() == 0:
+        costs.add_parts(objective, harmonic=Affine.constant(parts.harmonic))
+        return objective.problem.cost()
+    least = []
+    tables = (part.reshape(-1, *x.shape[-2:]).double() for part in (parts.harmonic, parts.curl))
+    for harmonic, curl in zip(*tables, strict=True):
+        search = Objective(X, k, layout)
+        moved = search.variable(k + 1).mapped(X.incidence(k + 1))
+        costs.add_parts(search, harmonic=moved + harmonic, curl=-moved + curl)
+        least.append(search.problem.solve().objective)
+    return objective.problem.cost() + torch.stack(least).view(*x.shape[:-2], -1).to(x.dtype)
