@@ -164,7 +164,7 @@ class _Mesh:
                 self.whitney[j] = sparse.vstack([self.whitney[j], rows], "csr")
 
     def _whitney_cones(self, near: _Closures, k: int, chosen: _Array) -> list[Any]:
-        """The barycentre is the mean of k + 1 vertices, and a cone the mean of the cones to them."""
+        """A barycentre is a mean of vertices, so its cones are the means of theirs."""
         coarse = _Closures(self.coarse, k, chosen)
         if (coarse.counts(0) != k + 1).any() or (coarse.counts(k - 1) != k + 1).any():
             raise ValueError(
