@@ -1,0 +1,84 @@
+"""One figure for a filled table."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_gtsp.data import Flows
+from torch_gtsp.plot.canvas import FILL, INK, MUTED, Floats, as_floats, new_figure, tidy
+from torch_gtsp.plot.graph import network
+from torch_gtsp.plot.timeline import NINETY_PERCENT, series, telling_edges
+
+
+def overview(
+    flows: Flows, filled: Tensor, std: Tensor | None = None, truth: Tensor | None = None
+) -> Figure:
+    """The filled network, and beside it some series or, if it is static, the filled values.
+
+    Args:
+        flows: The cells, with their gaps.
+        filled: The estimate of each cell.
+        std: Its standard deviation.
+        truth: The true value of each cell, where that is known.
+    """
+    count, observed = len(flows.edge), flows.observed
+    estimate = as_floats(filled, count, "filled", "cells")
+    complete = flows.with_value(torch.where(observed, flows.value, torch.from_numpy(estimate)))
+    timed = len(flows.grid.times) > 1
+    edges = telling_edges(flows) if timed else [0]
+    figure = new_figure(13, 6.5)
+    grid = figure.add_gridspec(len(edges), 2, width_ratios=(5, 6 if timed else 4))
+    network(
+        complete,
+        dashed=torch.bincount(flows.edge[observed], minlength=flows.num_edges) == 0,
+        title=f"{'Mean flow' if timed else 'Flow'}: {count - int(observed.sum()):,} of {count:,} "
+        "values were filled",
+        ax=figure.add_subplot(grid[:, 0]),
+    )
+    axes = [figure.add_subplot(grid[0, 1])]
+    if timed:
+        axes += [figure.add_subplot(grid[row, 1], sharex=axes[0]) for row in range(1, len(edges))]
+        series(flows, filled, std, truth, edges=edges, axes=axes)
+        for ax in axes[:-1]:
+            ax.tick_params(labelbottom=False)
+            ax.xaxis.get_offset_text().set_visible(False)
+        return figure
+    gaps = ~observed.numpy()
+    spread = None if std is None else as_floats(std, count, "std", "cells")[gaps]
+    if truth is None:
+        _ranked(axes[0], flows.value[observed].numpy(), estimate[gaps], spread)
+    else:
+        _against_truth(axes[0], as_floats(truth, count, "truth", "cells")[gaps], estimate[gaps])
+    tidy(axes[0])
+    return figure
+
+
+def _ranked(ax: Axes, observed: Floats, filled: Floats, std: Floats | None) -> None:
+    order = filled.argsort()
+    for values, colour, label in (
+        (np.sort(observed), INK, "observed"),
+        (filled[order], FILL, "filled"),
+    ):
+        rank = 100 * (np.arange(len(values)) + 0.5) / max(len(values), 1)
+        ax.plot(rank, values, ".-" if len(values) <= 100 else "-", color=colour, label=label)
+    if std is not None and len(filled):
+        low, high = (filled[order] + side * NINETY_PERCENT * std[order] for side in (-1, 1))
+        width = float(np.clip(350 / len(filled), 0.1, 4))
+        bands = ax.vlines(rank, low, high, FILL, linewidth=width, alpha=0.25, label="90% band")
+        bands.set(rasterized=True, zorder=1)
+    ax.set(xlabel="rank among its kind, in %", ylabel="flow", xlim=(0, 100))
+    ax.set_title("Observed and filled values, each sorted", fontsize=10)
+    ax.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _against_truth(ax: Axes, truth: Floats, filled: Floats) -> None:
+    area = float(np.clip(6000 / max(len(truth), 1), 1.5, 30))
+    ax.scatter(truth, filled, s=area, color=FILL, alpha=0.6, linewidth=0, rasterized=True)
+    ends = [min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())]
+    ax.plot(ends, ends, color=MUTED, linewidth=0.8, zorder=0)
+    ax.set(xlabel="true", ylabel="filled", xlim=ends, ylim=ends)
+    ax.set_title("Filled against true values", fontsize=10)

@@ -1,0 +1,114 @@
+"""Series with their gaps and bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_gtsp.data import Flows
+from torch_gtsp.plot.canvas import (
+    FILL,
+    INK,
+    MUTED,
+    as_floats,
+    as_times,
+    literal,
+    new_figure,
+    root_figure,
+    tidy,
+)
+
+NINETY_PERCENT = 1.6449
+
+
+def series(
+    flows: Flows,
+    filled: Tensor | None = None,
+    std: Tensor | None = None,
+    truth: Tensor | None = None,
+    *,
+    edges: Sequence[int | str] | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> Figure:
+    """Draw edges over time: the observed values, and in the gaps the estimate and its 90% band.
+
+    Args:
+        flows: The cells, with their gaps.
+        filled: The estimate of each cell.
+        std: Its standard deviation.
+        truth: The true value of each cell, where that is known.
+        edges: Their numbers, or their names as ``A->B``. The default is up to four, with gaps if
+            any have some.
+        axes: Where to draw, one an edge. The default is a new figure.
+    """
+    if flows.time is None:
+        raise ValueError("Expected flows with times, but these are static. Use plot.network.")
+    names = flows.edge_names
+    chosen = telling_edges(flows) if edges is None else [_number(edge, names) for edge in edges]
+    if axes is None:
+        figure = new_figure(9, 0.6 + 1.7 * len(chosen))
+        axes = list(figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0])
+    given = {"flows": flows.value, "filled": filled, "std": std, "truth": truth}
+    cells = {
+        name: as_floats(values, len(flows.edge), name, "cells")
+        for name, values in given.items()
+        if values is not None
+    }
+    for ax, edge in zip(axes, chosen, strict=True):
+        own = (flows.edge == edge).nonzero()[:, 0]
+        own = own[flows.time[own].argsort()]
+        part = {name: values[own.cpu().numpy()] for name, values in cells.items()}
+        time, gaps = as_times(flows, flows.time[own]), np.isnan(part["flows"])
+        if "truth" in part:
+            ax.plot(time, part["truth"], color=MUTED, linewidth=0.8, label="true")
+        if "filled" in part:
+            line = np.where(gaps, part["filled"], part["flows"])
+            # A gap's line runs on to the observed value at each side.
+            near = np.convolve(np.pad(gaps, 1), np.ones(3), "valid") > 0
+            ax.plot(time, np.where(near, line, np.nan), color=FILL, linewidth=1, label="filled")
+            if len(time) <= 100:
+                ax.plot(time[gaps], line[gaps], ".", color=FILL, markersize=5)
+            if "std" in part:
+                half = NINETY_PERCENT * np.where(gaps, part["std"], 0)
+                band = ax.fill_between(time, line - half, line + half, where=near, label="90% band")
+                band.set(color=FILL, alpha=0.22, linewidth=0)
+        dot = 5 if len(time) <= 100 else 3 if (~gaps).sum() <= 300 else 1.5
+        ax.plot(time, part["flows"], ".-", color=INK, markersize=dot, lw=0.7, label="observed")
+        ax.set_title("", loc="left", fontsize=9).update(literal(names[edge]))
+        tidy(ax, dated=flows.dated)
+    axes[0].legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=4,
+        fontsize=8,
+        frameon=False,
+        borderaxespad=0,
+    )
+    return root_figure(axes[0])
+
+
+def telling_edges(flows: Flows, count: int = 4) -> list[int]:
+    """Edges from the largest flow to a middling one, among those that have gaps if any do."""
+    cells = torch.bincount(flows.edge, minlength=flows.num_edges)
+    seen = torch.bincount(flows.edge[flows.observed], minlength=flows.num_edges)
+    total = flows.value.new_zeros(flows.num_edges)
+    size = total.index_add_(0, flows.edge, flows.value.nan_to_num().abs()) / seen.clamp_min(1)
+    order = size.argsort(descending=True, stable=True)
+    if (seen < cells).any():
+        order = order[(seen < cells)[order]]
+    picks = order[:: max(len(order) // (2 * count), 1)][:count].tolist()
+    unseen = (seen == 0).nonzero()[:1, 0].tolist()
+    return [edge for edge in picks if edge not in unseen][: count - len(unseen)] + unseen
+
+
+def _number(edge: int | str, names: list[str]) -> int:
+    if edge in names:
+        return names.index(str(edge))
+    if isinstance(edge, str) or not 0 <= edge < len(names):
+        raise ValueError(f"Expected an edge's number, or a name like {names[0]!r}, not {edge!r}.")
+    return edge
