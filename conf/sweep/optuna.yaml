@@ -10,7 +10,5 @@ hydra:
     direction: minimize
     n_trials: 20
     n_jobs: 1
-    # A trial that diverges should not end the search.
-    max_failure_rate: 1.0
     sampler:
       seed: 0

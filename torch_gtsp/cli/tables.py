@@ -6,12 +6,11 @@ from argparse import Namespace
 from contextlib import closing
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import split_read_options
 from torch_gtsp.data import Flows, InputError, check_writable
-from torch_gtsp.data.tables import read_table
+from torch_gtsp.data.tables import FlowTable, read_table
 from torch_gtsp.hodge import hodge_decompose
 from torch_gtsp.models import Estimate
 from torch_gtsp.topology import CellComplex
@@ -21,10 +20,7 @@ from torch_gtsp.training.filling import Filler
 
 def impute(arguments: Namespace) -> None:
     kept = arguments.save_checkpoint
-    # Filling a table in place loses nothing, so the result alone may replace the input.
-    others = {"--std": arguments.std, "--save-checkpoint": kept}
-    _check_distinct(arguments, {"-o": arguments.output, **others})
-    _check_distinct(arguments, {"FILE": arguments.file, **others})
+    _check_distinct(arguments, {"--std": arguments.std, "--save-checkpoint": kept})
     if kept is not None:
         check_writable(kept)
     table, filler = _start(arguments, arguments.output, arguments.std)
@@ -32,7 +28,7 @@ def impute(arguments: Namespace) -> None:
     wants_std = arguments.std is not None or arguments.plot is not None
     trained, estimate = _fill(filler, flows, std=wants_std, keep=kept is not None)
     table.filled(estimate.mean, counts=trained.counts).write(arguments.output)
-    if arguments.std is not None:
+    if arguments.std is not None and estimate.std is not None:
         table.with_values(estimate.std).write(arguments.std)
     if kept is not None:
         trained.save(kept)
@@ -45,7 +41,7 @@ def impute(arguments: Namespace) -> None:
 
 
 def decompose(arguments: Namespace) -> None:
-    _check_distinct(arguments, {"FILE": arguments.file, "-o": arguments.output})
+    _check_distinct(arguments, {})
     table, filler = _start(arguments, arguments.output)
     flows = table.flows
     matrix, times = flows.matrix(), flows.grid.times
@@ -76,8 +72,9 @@ def decompose(arguments: Namespace) -> None:
     say(f"Wrote {arguments.output}")
 
 
-def _check_distinct(arguments: Namespace, paths: dict[str, str | None]) -> None:
-    paths = {**paths, "--plot": arguments.plot, "--checkpoint": arguments.checkpoint}
+def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
+    paths = {"the input": arguments.file, "--checkpoint": arguments.checkpoint}
+    paths |= {"-o": arguments.output, "--plot": arguments.plot, **more}
     given = {flag: Path(path).resolve() for flag, path in paths.items() if path is not None}
     for first, second in combinations(given, 2):
         if given[first] == given[second]:
@@ -86,7 +83,7 @@ def _check_distinct(arguments: Namespace, paths: dict[str, str | None]) -> None:
             )
 
 
-def _start(arguments: Namespace, *outputs: str | None) -> tuple[Any, Filler]:
+def _start(arguments: Namespace, *outputs: str | None) -> tuple[FlowTable, Filler]:
     """Check the settings and the outputs, and read the table."""
     options, overrides = split_read_options(arguments.overrides)
     named = [path for path in outputs if path is not None]

@@ -200,7 +200,7 @@ class _Block(nn.Module):
             y = self.polynomial(x, X)
         if self.fine is not None:
             y = y + self.halve.pool(self.fine(*self.halve(x, X)), X) / 2
-        # What an edge's own readings already explain is in the interpolation. Only the rest is news.
+        # What an edge's own readings explain is in the interpolation. Only the rest is news.
         free, pinned = y.tensor_split(2, -1)
         pinned = pinned - near.interpolate(pinned) * near.found[..., None]
         return after * torch.cat([free, pinned], -1)

@@ -28,6 +28,10 @@ _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
 }
 
 
+class DivergenceError(InputError):
+    """Training reached a loss that is not finite."""
+
+
 def silent(work: str, done: float) -> None:
     """A report of progress that goes nowhere."""
 

@@ -77,7 +77,7 @@ def compose(
     # Composing fixes the version base of a process that has not chosen one yet.
     base = VersionBase.instance().version_base
     try:
-        with explained(overrides, loader):
+        with explained(overrides, config_dir):
             return loader.load_configuration("config", list(overrides), mode)
     finally:
         VersionBase.instance().version_base = base
@@ -138,7 +138,7 @@ def check(composed: DictConfig, choices: Mapping[str, str]) -> Config:
 
 
 @contextmanager
-def explained(overrides: Sequence[str], loader: ConfigLoaderImpl | None = None) -> Iterator[None]:
+def explained(overrides: Sequence[str], config_dir: PathLike | None = None) -> Iterator[None]:
     """Turn the errors of Hydra, OmegaConf and YAML into short ones."""
     try:
         yield
@@ -156,8 +156,8 @@ def explained(overrides: Sequence[str], loader: ConfigLoaderImpl | None = None) 
         raise InputError(f"There is no {group} {name!r}. Choose from {options}.") from error
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         unknown = re.match(r"Could not override '(.+?)'", str(error))
-        if unknown and loader is not None:
-            raise InputError(_unknown_key(unknown[1], overrides, loader)) from error
+        if unknown:
+            raise InputError(_unknown_key(unknown[1], overrides, config_dir)) from error
         missing = re.match(r"Missing mandatory value.*full_key: (\S+)", str(error), re.DOTALL)
         if missing:
             raise InputError(f"Expected a value for {missing[1]}: add {missing[1]}=...") from error
@@ -174,7 +174,8 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return leaves
 
 
-def _unknown_key(key: str, overrides: Sequence[str], loader: ConfigLoaderImpl) -> str:
+def _unknown_key(key: str, overrides: Sequence[str], config_dir: PathLike | None) -> str:
+    loader = ConfigLoaderImpl(search_path(config_dir))
     groups = [group for group in loader.list_groups("") if group != "hydra"]
     chosen = [word for word in overrides if word.partition("=")[0] in groups and "," not in word]
     tree: Any = OmegaConf.to_container(loader.load_configuration("config", chosen, RunMode.RUN))

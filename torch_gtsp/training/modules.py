@@ -12,9 +12,8 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
-from torch_gtsp.data import InputError
 from torch_gtsp.models import Imputer
-from torch_gtsp.training.build import Recipe, Report
+from torch_gtsp.training.build import DivergenceError, Recipe, Report
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
 
@@ -99,7 +98,7 @@ class ImputerModule(LightningModule):
         loss = self.model.loss(step, torch.Generator().manual_seed(batch))
         self._losses.append(loss.item())
         if not math.isfinite(self._losses[-1]):
-            raise InputError(
+            raise DivergenceError(
                 f"Training diverged: the loss is {self._losses[-1]} at step {step + 1}. "
                 f"Try a trainer.learning_rate below {self.schedule.peak:g}."
             )

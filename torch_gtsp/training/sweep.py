@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -20,6 +22,7 @@ from omegaconf import DictConfig
 
 from torch_gtsp.data import InputError, check_writable
 from torch_gtsp.training import config as configs
+from torch_gtsp.training.build import DivergenceError
 from torch_gtsp.training.config import Config, PathLike
 from torch_gtsp.training.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
@@ -49,12 +52,15 @@ def sweep(
     others = [word for word in overrides if not word.startswith("output_dir=")]
     place = configs.as_overrides({"hydra.sweep.dir": folder})
     setbase("1.3")
+    handlers, level = logging.root.handlers[:], logging.root.level
     try:
         hydra = Hydra.create_main_hydra2("gtsp", configs.search_path(config_dir))
-        with configs.explained(overrides):
-            hydra.multirun("config", _Job(run, config_dir), others + place)
+        with configs.explained(overrides, config_dir):
+            hydra.multirun("config", _Job(run, config_dir, searching), others + place)
     finally:
         GlobalHydra.instance().clear()
+        logging.root.handlers[:] = handlers
+        logging.root.setLevel(level)
     return folder
 
 
@@ -62,13 +68,19 @@ def sweep(
 class _Job:
     run: Callable[[Config], dict[str, Any]]
     config_dir: PathLike | None
+    searching: bool
 
     def __call__(self, composed: DictConfig) -> float | None:
         """Return the validation error. A sweeper never sees the test error."""
         configs.allow_imports(self.config_dir)
         runtime = HydraConfig.get().runtime
         config = replace(configs.check(composed, runtime.choices), output_dir=runtime.output_dir)
-        error: float | None = self.run(config)["validation_error"]
+        try:
+            error: float | None = self.run(config)["validation_error"]
+        except DivergenceError:
+            if not self.searching:
+                raise
+            return math.inf  # a search learns from this, and goes on
         return error
 
 

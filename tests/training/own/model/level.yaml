@@ -1,0 +1,3 @@
+_target_: own_models.Level
+steps: 20
+notes: null

@@ -1,0 +1,2 @@
+_target_: own_models.Smoother
+hidden: 8

@@ -1,0 +1,129 @@
+"""Each ``checkpoints/NAME.ckpt`` was written by an earlier release, and must go on working.
+
+Add one, with its ``NAME.csv``, and never replace it. In ``checkpoints/``:
+
+    gtsp impute table.csv -o NAME.csv --save-checkpoint NAME.ckpt model=NAME
+"""
+
+import errno
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.training import fit, impute, load
+
+KEPT = Path(__file__).parent / "checkpoints"
+
+
+@pytest.fixture
+def trained(flows):
+    model = fit(flows, model="filter_net", **{"model.steps": 4, "model.blocks": 2})
+    model.save("model.ckpt")
+    return model
+
+
+def edit(**changes):
+    torch.save({**torch.load("model.ckpt", weights_only=True), **changes}, "model.ckpt")
+
+
+def part(flows, edges, sign=1.0):
+    """Some of the edges, in the given order and with the nodes numbered backwards."""
+    last = len(flows.nodes) - 1
+    values, ends = sign * flows.matrix()[:, edges], last - flows.edge_index[:, edges]
+    ends = torch.where(torch.as_tensor(sign) < 0, ends.flip(0), ends)
+    return Flows.from_matrix(values, ends, flows.grid.times, nodes=flows.nodes[::-1], dated=True)
+
+
+@pytest.mark.parametrize("path", sorted(KEPT.glob("*.ckpt")), ids=lambda path: path.stem)
+def test_checkpoints_of_earlier_releases_give_what_they_gave(path):
+    filled = impute(pd.read_csv(KEPT / "table.csv"), checkpoint=path)
+    pd.testing.assert_frame_equal(filled, pd.read_csv(path.with_suffix(".csv")), atol=1e-3)
+
+
+def test_a_restored_model_predicts_the_same(trained, flows):
+    assert torch.load("model.ckpt", weights_only=True)["version"] == 1
+    assert torch.equal(load("model.ckpt", flows).predict(flows).mean, trained.predict(flows).mean)
+
+
+def test_edges_are_matched_by_name_and_direction(trained, flows):
+    order, sign = torch.randperm(12), torch.tensor([1.0, -1.0]).repeat(6)
+    other = part(flows, order, sign)
+    found = load("model.ckpt", other).predict(other).mean.view(-1, 12)
+    torch.testing.assert_close(found, sign * trained.predict(flows).mean.view(-1, 12)[:, order])
+
+
+def test_edges_that_the_table_lacks_are_never_observed(trained, flows):
+    other = part(flows, torch.arange(10))
+    expected = trained.predict(flows.hide(flows.edge >= 10)).mean.view(-1, 12)[:, :10]
+    torch.testing.assert_close(load("model.ckpt", other).predict(other).mean, expected.flatten())
+
+
+def test_a_mismatch_is_explained(trained, flows):
+    renamed = replace(flows, nodes=("[new]", *flows.nodes[1:]))
+    with pytest.raises(InputError, match=r"not trained on: \[new\]->1.*lacks the model's 0->1"):
+        load("model.ckpt", renamed)
+    with pytest.raises(InputError, match="with dates, but this one has no times"):
+        load("model.ckpt", Flows.from_matrix(torch.ones(12), flows.edge_index))
+
+
+def test_one_way_traffic_is_not_turned_round(flows):
+    traffic = flows.with_value(flows.value.abs())
+    fit(traffic, model="linear").save("model.ckpt")
+    with pytest.raises(InputError, match="can't be turned round"):
+        load("model.ckpt", replace(traffic, edge_index=flows.edge_index.flip(0)))
+
+
+def test_a_users_model_has_to_be_named_again(own, flows):
+    trained = fit(flows, config_dir=own, model="smoother", trainer={"steps": 2})
+    trained.save("model.ckpt")
+    with pytest.raises(InputError, match="with model="):
+        load("model.ckpt", flows)
+    with pytest.raises(InputError, match="doesn't fit"):
+        load("model.ckpt", flows, config_dir=own, model="smoother", **{"model.hidden": 3})
+    restored = load("model.ckpt", flows, config_dir=own, model="smoother")
+    assert torch.equal(restored.predict(flows).mean, trained.predict(flows).mean)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model": "pathlib.Path.touch", "arguments": {}}, "never runs code"),
+        ({"model": "simple_methods"}, "never runs code"),
+        ({"arguments": {"channels": {"_target_": "builtins.int"}}}, "must be a whole number"),
+        ({"arguments": {"channels": "${oc.env:HOME}"}}, r"but is '\$\{oc.env:HOME\}'"),
+        ({"arguments": {"_target_": "builtins.dict"}}, "unexpected keyword"),
+        ({"unit": Path("an object")}, "more than tensors"),
+        ({"version": 2}, "Upgrade"),
+        ({"format": "other"}, "not a torch_gtsp model"),
+        ({"layout": {}}, "damaged"),
+        ({"state_dict": {}}, "doesn't fit"),
+    ],
+)
+def test_a_checkpoint_is_only_data(flows, changes, message):
+    fit(flows, model="filter_net", trainer={"steps": 0}).save("model.ckpt")
+    edit(**changes)
+    with pytest.raises(InputError, match=message):
+        load("model.ckpt", flows)
+
+
+def test_a_cut_file_is_explained(trained, flows):
+    path = Path("model.ckpt")
+    path.write_bytes(path.read_bytes()[:999])
+    with pytest.raises(InputError, match="damaged"):
+        load(path, flows)
+
+
+def test_a_full_disk_leaves_the_earlier_checkpoint(trained, tmp_path, monkeypatch):
+    def fill_up(path, content):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    earlier = Path("model.ckpt").read_bytes()
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    with pytest.raises(InputError, match="No space left"):
+        trained.save("model.ckpt")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]

@@ -1,0 +1,75 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from hydra.types import RunMode
+
+from torch_gtsp.cli import main
+from torch_gtsp.training.config import compose
+
+SMALL = ["dataset=synthetic", "dataset.steps=24", "dataset.edges=6", "output_dir=my runs"]
+
+
+def swept(*words):
+    assert main(["train", *SMALL, *words]) == 0
+    assert main(["gather", "my runs", "-o", "runs.csv"]) == 0
+    return pd.read_csv("runs.csv")
+
+
+def test_a_grid_is_gathered_into_one_table(capsys):
+    table = swept("-m", "model=linear,divergence_free", "mask.share=0.3,0.6")
+    assert list(table.columns[:6]) == [
+        *("run", "dataset", "mask", "model", "mask.share", "validation_error")
+    ]
+    assert len(table[["model", "mask.share"]].drop_duplicates()) == 4
+    assert table["validation_error"].is_monotonic_increasing
+    assert "simple_error" in capsys.readouterr().out
+
+
+def test_optuna_minimises_the_validation_error():
+    search = "model.ridge=tag(log,interval(0.01,100.0))", "hydra.sweeper.n_trials=3"
+    table = swept("sweep=optuna", "model=divergence_free", "mask.share=0.3", *search)
+    best = yaml.safe_load(Path("my runs/optimization_results.yaml").read_text())
+    assert len(table) == 3
+    assert best["best_value"] == pytest.approx(table["validation_error"][0])
+    assert best["best_params"]["model.ridge"] == pytest.approx(table["model.ridge"][0])
+
+
+def test_a_search_goes_on_after_a_trial_diverges(own):
+    search = "trainer.learning_rate=0.1,1e200", "hydra/sweeper/sampler=grid"
+    table = swept("sweep=optuna", "--config-dir", str(own), "model=level", *search)
+    assert len(table) == 1
+    assert len(list(Path("my runs").glob("[0-9]"))) == 2
+
+
+def test_joblib_runs_a_users_model_in_other_processes(own, tmp_path):
+    model = "--config-dir", str(own), "model=level", f"model.notes='{tmp_path}'", "trainer.steps=0"
+    table = swept("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=0,1", *model)
+    assert sorted(table["seed"]) == [0, 1]
+
+
+def test_the_slurm_config_runs_in_local_mode():
+    assert len(swept("-m", "hydra/launcher=slurm_local", "model=linear")) == 1
+    assert list(Path("my runs/.submitit").rglob("*_result.pkl"))
+    local, cluster = (
+        compose([f"hydra/launcher={name}"], mode=RunMode.MULTIRUN).hydra.launcher
+        for name in ("slurm_local", "slurm")
+    )
+    assert cluster._target_.endswith("SlurmLauncher")
+    assert cluster.mem_gb == local.mem_gb == 8
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["sweep=optuna", "validation=0"], "validation must be above 0"),
+        (["-m", "model=linear,nothing"], "no model 'nothing'"),
+        (["-m", "sed=1,2"], "no setting sed"),
+        (["-m", "model=linear", "mask.share=7"], "below 1"),
+        (["sweep=optuna", "mask.share=7,8", "hydra.sweeper.n_trials=2"], "below 1"),
+    ],
+)
+def test_mistakes_in_a_sweep_are_explained(words, message, capsys):
+    assert main(["train", *SMALL, *words]) == 1
+    assert message in capsys.readouterr().err
