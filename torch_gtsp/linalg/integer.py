@@ -95,3 +95,13 @@ def _int64(numbers: Iterable[int]) -> Tensor:
         return torch.from_numpy(np.array(list(numbers), dtype=np.int64))
     except OverflowError as error:
         raise OverflowError("An entry of the exact result overflows int64.") from error
+
+
+def stacked(top: SparseMatrix, bottom: SparseMatrix) -> SparseMatrix:
+    """The rows of one matrix, then those of another."""
+    starts = torch.cat([top.starts, bottom.starts[1:] + len(top.values)])
+    columns, values = (
+        torch.cat([top.columns, bottom.columns]),
+        torch.cat([top.values, bottom.values]),
+    )
+    return SparseMatrix(starts, columns, values, (top.shape[0] + bottom.shape[0], top.shape[1]))

@@ -7,6 +7,7 @@ from torch_gtsp.topology.builders import (
     with_outside_node,
 )
 from torch_gtsp.topology.complex import CellComplex, as_complex
+from torch_gtsp.topology.convert import from_networkx, from_toponetx, to_networkx, to_toponetx
 from torch_gtsp.topology.geometric import delaunay_complex, gabriel_complex
 from torch_gtsp.topology.products import product
 from torch_gtsp.topology.signals import boundary, coboundary, norm
@@ -20,6 +21,8 @@ __all__ = [
     "clique_complex",
     "coboundary",
     "delaunay_complex",
+    "from_networkx",
+    "from_toponetx",
     "gabriel_complex",
     "klein_bottle",
     "norm",
@@ -28,6 +31,8 @@ __all__ = [
     "projective_plane",
     "reorient",
     "sphere",
+    "to_networkx",
+    "to_toponetx",
     "torus",
     "with_outside_node",
 ]
