@@ -1,6 +1,9 @@
 """The Hodge decomposition, the learning problem, its regularisers, and spectra."""
 
+from torch_gtsp.hodge.bands import band_pass, is_bandlimited, learn_band
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
+from torch_gtsp.hodge.design import PolynomialFilter, design_filter
+from torch_gtsp.hodge.family import FilterFit, learn_filter
 from torch_gtsp.hodge.fit import HodgeFit
 from torch_gtsp.hodge.learn import hodge_learn
 from torch_gtsp.hodge.regularizers import (
@@ -14,19 +17,29 @@ from torch_gtsp.hodge.regularizers import (
     Sparsity,
     TotalVariation,
 )
+from torch_gtsp.hodge.spectra import Spectrum, spectrum
 
 __all__ = [
     "Curl",
     "Divergence",
+    "FilterFit",
     "HodgeFit",
     "HodgeParts",
     "LaplacianEnergy",
+    "PolynomialFilter",
     "PriorMean",
     "Regularizer",
     "Roughness",
     "Smoothness",
     "Sparsity",
+    "Spectrum",
     "TotalVariation",
+    "band_pass",
+    "design_filter",
     "hodge_decompose",
     "hodge_learn",
+    "is_bandlimited",
+    "learn_band",
+    "learn_filter",
+    "spectrum",
 ]

@@ -8,15 +8,15 @@ from typing import Literal
 from torch import Tensor
 
 from torch_gtsp.groups import Group, as_group
-from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
+from torch_gtsp.hodge.integer import learn_integers
 from torch_gtsp.hodge.objective import Layout, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
 from torch_gtsp.hodge.problem import Costs, assemble
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
 from torch_gtsp.hodge.unregularized import solve_unregularized
-from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE
+from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE, check_limits
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 
@@ -68,6 +68,7 @@ def hodge_learn(
         max_steps: The most iterations, or nodes of an integer search.
 
     Example:
+        >>> import torch
         >>> square = CellComplex.from_simplices([(0, 1), (0, 3), (1, 2), (2, 3)])
         >>> hodge_learn(torch.tensor([1.0, torch.nan, 2.0, 4.0]), square).signal
         tensor([1., 7., 2., 4.])
@@ -80,20 +81,11 @@ def hodge_learn(
         check_vector_space(group, "hodge_learn", also="Z, Z/n, ")
     observed, layout = observe(z, X, k, group, mask, times)
     if modulus_of(group) is not None:
-        from torch_gtsp.hodge.integer import learn_integers
-
         return learn_integers(X, k, layout, observed, costs, method, tolerance, max_steps)
     if method != "auto":
         raise ValueError(f"method is for Z and Z/n, but is {method!r} over {group}.")
     fits = [_fit(X, k, layout, one, costs, tolerance, max_steps) for one in observed]
     return stacked(fits, X, k, layout, observed, z.dtype)
-
-
-def check_limits(tolerance: float, max_steps: int) -> None:
-    """Raise unless a solver can work with these."""
-    whole_number(max_steps, "max_steps", 1)
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance must be between 0 and 1, but is {tolerance}.")
 
 
 def _fit(

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups import Group, VectorSpace
+from torch_gtsp.groups import Group, IntegersMod, VectorSpace
 from torch_gtsp.linalg.affine import Affine
 from torch_gtsp.linalg.convex import ConvexProblem
 from torch_gtsp.linalg.terms import NormTerm
@@ -61,12 +61,20 @@ class Objective:
         return lifted.scaled(None if metric is None else 1 / metric)
 
     def sizes(self, x: Affine) -> Affine:
-        """``x`` in coordinates where the group's norm is Euclidean."""
+        """A table whose elements have the Euclidean lengths that the group gives ``x``'s."""
+        if isinstance(self.group, IntegersMod):
+            norm = self.group.norm
+            return Affine(lambda u: norm(x.at(u).round().long()).double(), None, x.shape)
+        root = self.root()
+        return x if root is None else x.mixed(root)
+
+    def root(self) -> Tensor | None:
+        """The matrix after which an element's norm is Euclidean, unless it is so already."""
         if not (isinstance(self.group, VectorSpace) and self.group.shape):
-            return x
+            return None
         identity = torch.eye(self.group.shape[0], dtype=torch.float64, device=self.X.device)
         root = self.group.whiten(identity).T
-        return x if torch.equal(root, identity) else x.mixed(root)
+        return None if torch.equal(root, identity) else root
 
     def penalize(
         self,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gtsp.groups import VectorSpace
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength, matters
 from torch_gtsp.hodge.observed import Observed
@@ -70,11 +71,13 @@ def assemble(
     gradient = objective.adjoint(k, objective.variable(k - 1))
     curl = objective.variable(k + 1).mapped(X.incidence(k + 1))
     costs.add_parts(objective, harmonic=signal - gradient - curl, gradient=gradient, curl=curl)
-    # In the 2-norm the least remainder is a cycle of its own accord.
-    if costs.p != 2 or matters(costs.gradient_weight) or not costs.harmonic_weight > 0:
+    # Where gradients are orthogonal to cycles, the least remainder is a cycle of its own accord.
+    orthogonal = isinstance(objective.group, VectorSpace)
+    free = costs.p == 2 and costs.harmonic_weight > 0 and not matters(costs.gradient_weight)
+    if not (orthogonal and free):
         divergence = (signal - gradient).mapped(X.incidence(k))
         objective.penalize(divergence, k - 1, torch.inf, 2, False, width=1)
-    return signal, None if costs.splits_orthogonally else curl
+    return signal, None if orthogonal and costs.splits_orthogonally else curl
 
 
 def cost_at(

@@ -78,7 +78,7 @@ class _Norm(Regularizer):
 
 
 class Divergence(_Norm):
-    """``strength * |B_k x|_p^p``: what flows out of nodes. ``powered=False`` drops the power."""
+    """``strength * |B_k x|_p^p``: the flow out of nodes. ``powered=False`` drops the power."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
         k = objective.k
@@ -87,7 +87,7 @@ class Divergence(_Norm):
 
 
 class Curl(_Norm):
-    """``strength * |B_{k+1}* x|_p^p``: what flows round faces. ``powered=False`` drops the power."""
+    """``strength * |B_{k+1}* x|_p^p``: the flow round faces. ``powered=False`` drops the power."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
         above = objective.k + 1

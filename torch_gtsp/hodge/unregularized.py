@@ -116,7 +116,7 @@ class _Range:
 
 
 class _Feasible:
-    """The pairs of ``x0`` and misfit that some signal has, times the weights, channel by channel."""
+    """The pairs of ``x0`` and misfit that some signal has, weighted, channel by channel."""
 
     def __init__(self, objective: Objective, observed: Observed) -> None:
         from scipy.sparse import hstack

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class ConvexProblem:
         """The objective as ``[..., members]``. If all terms are constants, give no variables."""
         u = torch.zeros(0, device=self.device) if variables is None else variables
         costs = [term.cost(term.residual.at(u)) for term in self.terms]
-        return sum(costs[1:], costs[0])
+        return sum(costs[1:], costs[0]) if costs else u.new_zeros(1)
 
     def solve(self, *, tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS) -> Solution:
         """Minimise, and warn if the objective's relative error may be above ``tolerance``.
@@ -124,6 +125,14 @@ class ConvexProblem:
         (stationarity,) = torch.autograd.grad(lagrangian, probe, create_graph=True)
         tied = _Implicit.apply(torch.cat(residuals), stationarity, u, system, end)
         return Solution(tied, sum(costs[1:], costs[0]))
+
+
+def check_limits(tolerance: float, max_steps: int) -> None:
+    """Raise unless a solver can work with these."""
+    if not (isinstance(max_steps, Integral) and max_steps >= 1):
+        raise ValueError(f"max_steps must be a whole number, at least 1, but is {max_steps!r}.")
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be between 0 and 1, but is {tolerance}.")
 
 
 def _is_active(term: Term) -> bool:
