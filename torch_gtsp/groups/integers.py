@@ -26,6 +26,13 @@ class Integers(Group):
             raise OverflowError(f"{int(a[wrapped][0])} + {int(b[wrapped][0])} overflows int64.")
         return total
 
+    def subtract(self, a: Tensor, b: Tensor) -> Tensor:
+        # -b can overflow where a - b doesn't. Flipping every bit gives -1 - a, which can't.
+        try:
+            return ~self.add(~self.check(a, "a"), b)
+        except OverflowError:
+            raise OverflowError("A difference overflows int64.") from None
+
     def negate(self, a: Tensor) -> Tensor:
         a = self.check(a, "a")
         if (a < -_LARGEST).any():

@@ -51,7 +51,7 @@ def lightest_solution(
     if not best.any():
         return start, True
     a = matrix.with_values(_balanced(matrix.values, modulus)).to_scipy()
-    program = _Program(a, np.array(moduli), best, modulus, hamming, w / w.min(), p)
+    program = _Program(a, np.array(moduli, dtype=float), best, modulus, hamming, w / w.min(), p)
     proved = False
     while not proved and program.fits and (left := deadline - time.monotonic()) > 0:
         y, finished, bound = program.solve(left)
@@ -62,7 +62,7 @@ def lightest_solution(
         if not finished or not (proved or program.add_secants(abs(y))):
             break
     found = torch.from_numpy(best).to(start)
-    return found % modulus if modulus else found, proved and program.trusted(best)
+    return (found % modulus if modulus else found), proved and program.trusted(best)
 
 
 def _balanced(x: Tensor, modulus: int) -> Tensor:
@@ -91,10 +91,10 @@ class _Program:
 
         self.w, self.p, self.hamming = w, p, hamming and modulus > 3
         self.size, self.secants = len(start), set[tuple[int, int]]()
-        self.entry = max(abs(start.astype(float)).max(), abs(a.data).max(initial=0), modulus)
+        self.entry = max(abs(a.data).max(initial=0), max(moduli, default=0))
         with np.errstate(over="ignore"):
             heaviest = max(self.cost(start), self.cost(np.ones(self.size)))
-        self.fits = self.entry <= 10**3 * _LARGEST_ENTRY and heaviest <= 10**5 * _LARGEST_COST
+        self.fits = self.entry <= 10 * _LARGEST_ENTRY and heaviest <= 1000 * _LARGEST_COST
         if not self.fits:
             return
         norm = self.cost(start) ** (1 if p == math.inf else 1 / p)
@@ -103,9 +103,9 @@ class _Program:
             reach = np.minimum(modulus // 2, reach * (modulus if self.hamming else 1))
         self.reach = reach, np.minimum(reach, (modulus - 1) // 2) if modulus else reach
         self.linear = not self.hamming and p != math.inf and (p == 1 or reach.max() <= 1)
-        self.right = a @ start
+        self.right = (a @ start).astype(float)
         self.right[moduli > 0] %= moduli[moduli > 0]
-        quotients = diags_array(-moduli.astype(float)).tocsc()[:, moduli > 0]
+        quotients = diags_array(-moduli).tocsc()[:, moduli > 0]
         self.equations = hstack([a, -a, quotients])
         for near in (0 * start, np.ones_like(start), abs(start), abs(start) // 2):
             self.add_secants(near)

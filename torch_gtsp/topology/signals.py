@@ -84,8 +84,9 @@ def norm(
     scale = torch.ones_like(terms[..., :1])
     if p not in (1, math.inf):
         # Powers overflow long before the norm does. Scaling by a power of two adds no rounding.
-        exponent = torch.frexp(terms.detach().amax(-1, keepdim=True)).exponent
-        scale = torch.ldexp(scale, exponent - 1)
+        top = terms.detach().amax(-1, keepdim=True)
+        near = torch.ldexp(scale, torch.frexp(top).exponent - 1) if p <= 8 else top
+        scale = torch.where((top > 0) & top.isfinite(), near, scale)
     total: Tensor = torch.linalg.vector_norm(terms / scale, p, dim=-1) * scale[..., 0]
     return total
 
