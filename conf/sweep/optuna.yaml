@@ -3,6 +3,7 @@
 # 'trainer.learning_rate=tag(log,interval(1e-3,1e-1))'.
 defaults:
   - override /hydra/sweeper: optuna
+  - override /hydra/sweeper/sampler: seeded_tpe
 
 hydra:
   mode: MULTIRUN
@@ -10,5 +11,3 @@ hydra:
     direction: minimize
     n_trials: 20
     n_jobs: 1
-    sampler:
-      seed: 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -59,7 +60,7 @@ class FilterNet(Imputer):
         blocks: int = 3,
         degree: int = 2,
         harmonic_weight: float = 0.05,
-        steps: int = 800,
+        steps: int = 400,
         learning_rate: float = 1e-2,
     ) -> None:
         super().__init__()
@@ -116,7 +117,7 @@ class FilterNet(Imputer):
         wanted = ((self._target[window] - guesses.base[window]) / float(self.error_scale or 1)).T
         mask = held[window].T.to(correction.device)
         loss: Tensor = self._objective(correction.T, wanted.to(correction), self._complex, mask)
-        return loss / (float(held.sum()) * len(correction) / len(held) + 1) ** 0.5
+        return loss / math.sqrt(int(held.sum()) * len(correction) / len(held) + 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         guesses = first_guesses(flows, self._complex.to("cpu"))
@@ -203,7 +204,7 @@ class _Block(nn.Module):
         # What an edge's own readings explain is in the interpolation. Only the rest is news.
         free, pinned = y.tensor_split(2, -1)
         pinned = pinned - near.interpolate(pinned) * near.found[..., None]
-        return after * torch.cat([free, pinned], -1)
+        return torch.cat([free, pinned], -1).mul(after)
 
 
 def _root_mean_square(x: Tensor) -> Tensor:

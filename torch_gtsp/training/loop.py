@@ -58,9 +58,9 @@ def optimise(
 
 
 def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
+    from lightning.fabric.plugins.environments.lightning import LightningEnvironment
     from lightning.pytorch import Trainer
     from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-    from lightning.pytorch.plugins.environments import LightningEnvironment
     from lightning.pytorch.strategies import DDPStrategy
 
     if config.accelerator == "gpu" and torch.cuda.device_count() < config.devices:

@@ -187,8 +187,8 @@ def _unit(flows: Flows) -> float:
 def _rescaled(flows: Flows, unit: float) -> Flows:
     """A copy in the model's unit. Autograd can use it even if it was made in inference mode."""
     time = None if flows.time is None else flows.time.clone()
-    indices = {"edge_index": flows.edge_index.clone(), "edge": flows.edge.clone()}
-    return replace(flows, value=flows.value / unit, time=time, **indices)
+    ends, edge = flows.edge_index.clone(), flows.edge.clone()
+    return replace(flows, edge_index=ends, edge=edge, value=flows.value / unit, time=time)
 
 
 def _held_out_spread(model: Imputer, flows: Flows) -> Tensor:

@@ -1,0 +1,5 @@
+defaults:
+  - tpe
+  - _self_
+
+seed: 0
