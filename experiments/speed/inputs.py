@@ -8,7 +8,7 @@ import torch
 from scipy.spatial import Delaunay
 
 from torch_gtsp import CellComplex
-from torch_gtsp.topology.convert import from_networkx
+from torch_gtsp.topology import from_networkx
 
 
 @functools.cache
@@ -45,6 +45,10 @@ def small_meshes(count):
     return [CellComplex.from_simplices(Delaunay(points).simplices) for points in clouds]
 
 
+def label(name, X):
+    return f"{name}, {float(f'{X.shape[1]:.2g}'):,.0f} edges"
+
+
 @functools.cache
 def _scale_free(edges):
     return nx.powerlaw_cluster_graph(edges // 3 + 3, 3, 0.3, seed=0)
@@ -52,6 +56,6 @@ def _scale_free(edges):
 
 @functools.cache
 def _road_links():
-    from torch_gtsp.data import load_dataset
+    from torch_gtsp.data.datasets import tntp
 
-    return load_dataset("chicago_regional").edge_index
+    return tntp("chicago_regional").edge_index
