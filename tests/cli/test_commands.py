@@ -128,6 +128,7 @@ def test_show_config(capsys):
         ([*TRAIN, "output_dir=in.csv/run"], "Can't make the folder"),
         (["train", "dataset=file"], "dataset.path"),
         (["gather", "."], "no metrics.json"),
+        (["gather", ".", "-o", "runs.xlsx"], "ends in .csv"),
     ],
 )
 def test_a_mistake_gets_a_short_message_and_changes_no_file(words, message, capsys):

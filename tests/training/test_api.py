@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 
 import torch_gtsp
@@ -51,6 +52,16 @@ def test_impute_is_quiet_and_leaves_the_caller_alone(table, tmp_path, capfd, cap
     pd.testing.assert_frame_equal(first, second)
     pd.testing.assert_frame_equal(first.where(table.notna()), table)
     assert first.notna().all(axis=None)
+    assert "parameters" in first.attrs["gtsp"][-1]
+    assert not table.attrs
+
+
+def test_a_callers_hydra_schema_does_not_apply(table, monkeypatch):
+    store = ConfigStore.instance()
+    monkeypatch.setattr(store, "repo", dict(store.repo))
+    store.store(name="config", node={"theirs": 1})
+    with warnings.catch_warnings(action="error"):
+        assert impute(table, model="linear").notna().all(axis=None)
 
 
 def test_flows_made_in_inference_mode_can_be_trained_on(flows):

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import training_overrides
-from torch_gtsp.data import atomic_write, check_writable
+from torch_gtsp.data import InputError, atomic_write, check_writable
 from torch_gtsp.training import config as configs
 from torch_gtsp.training import sweep as sweeps
 from torch_gtsp.training.run import run
@@ -36,6 +36,8 @@ def train(arguments: Namespace) -> None:
 def gather(arguments: Namespace) -> None:
     if arguments.output is not None:
         check_writable(arguments.output)
+        if not arguments.output.lower().endswith(".csv"):
+            raise InputError(f"Can't write {arguments.output}: expected a name that ends in .csv.")
     table = sweeps.gather(arguments.folder)
     show_table(list(table.columns), table.itertuples(index=False))
     if arguments.output is not None:

@@ -36,7 +36,8 @@ def impute(
         **overrides: Options for reading, such as ``dates="dmy"``, and settings as for :func:`fit`.
 
     Returns:
-        A table with the same rows and columns, or that and its standard deviations.
+        A table with the same rows and columns, or that and its standard deviations. Its
+        ``attrs["gtsp"]`` lists what was assumed and what was learned.
 
     Example:
         >>> import pandas as pd
@@ -52,9 +53,10 @@ def impute(
         read = read_table(table, **options)
         if every is not None:
             read = read.every(every)
-        trained, _ = filler.model_for(read.flows, keep=False)
+        trained, notes = filler.model_for(read.flows, keep=False)
         estimate = trained.predict(read.flows, std=std)
         filled = read.filled(estimate.mean, counts=trained.counts).frame
+        filled.attrs = {**filled.attrs, "gtsp": read.notes + notes + trained.describe()}
         return filled if estimate.std is None else (filled, read.with_values(estimate.std).frame)
 
 

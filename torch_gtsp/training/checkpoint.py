@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torch_gtsp.data import InputError, atomic_write
+from torch_gtsp.data.output import as_path
 from torch_gtsp.training.config import PathLike
 
 VERSION = 1
@@ -27,11 +28,11 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 
 def read(path: PathLike, kind: str) -> dict[str, Any]:
     """Load a checkpoint of the given kind, running no code from it."""
-    if not Path(path).is_file():
+    if not as_path(path).is_file():
         raise InputError(f"Expected a checkpoint, but there is no file {path}.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            content = torch.load(as_path(path), map_location="cpu", weights_only=True)
     except PermissionError as error:
         raise InputError(f"Can't read {path}: {error.strerror}.") from error
     except Exception as error:  # a damaged file fails in many ways

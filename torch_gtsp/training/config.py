@@ -21,7 +21,7 @@ from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from hydra.version import VersionBase
+from hydra.version import VersionBase, setbase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -74,9 +74,10 @@ def compose(
 ) -> DictConfig:
     """Hydra's own config, with its ``hydra`` node and with nothing resolved."""
     loader = ConfigLoaderImpl(search_path(config_dir))
-    # Composing fixes the version base of a process that has not chosen one yet.
+    # Under Hydra's 1.1 rules, a schema that the caller stored as "config" would apply to ours.
     base = VersionBase.instance().version_base
     try:
+        setbase("1.3")
         with explained(overrides, config_dir):
             return loader.load_configuration("config", list(overrides), mode)
     finally:
