@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from torch import Tensor
 
 from torch_gtsp.data import Flows
@@ -16,6 +17,7 @@ from torch_gtsp.plot.canvas import MUTED, Floats, as_floats, literal, new_figure
 from torch_gtsp.plot.placement import layout
 
 _SIZES = ListedColormap(colormaps["YlGnBu"](np.linspace(0.25, 1, 256))).with_extremes(bad=MUTED)
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 _MOST_ARROWS, _MOST_DASHES, _MOST_NAMES, _MOST_VECTORS = 400, 1000, 70, 5000
 
 
@@ -24,7 +26,7 @@ def network(
     values: Tensor | None = None,
     *,
     potential: Tensor | None = None,
-    dashed: Tensor | None = None,
+    unobserved: Tensor | None = None,
     limit: float | None = None,
     title: str = "",
     ax: Axes | None = None,
@@ -35,7 +37,7 @@ def network(
         flows: The network. Its nodes are laid out if it has no positions.
         values: One flow an edge. The default is the mean of its observed cells. NaN is grey.
         potential: One value a node, shown as its colour.
-        dashed: The edges to dash, on a network of up to 1,000 edges.
+        unobserved: The edges that were never observed. They are dotted, up to 1,000 edges in all.
         limit: The size at the top of the colour scale. The default leaves out the largest 1%.
         title: Drawn as it is.
         ax: Where to draw. The default is a new figure.
@@ -51,7 +53,7 @@ def network(
     share = np.nan_to_num(np.minimum(size, limit) / limit)
     boldness = float(np.clip(30 / np.sqrt(edges), 0.3, 2.6))
     paths = _paths(points, flows.edge_index.cpu().numpy())
-    broken = np.isnan(flow) if dashed is None else dashed.cpu().numpy()
+    broken = np.isnan(flow) if unobserved is None else unobserved.cpu().numpy()
 
     order = share.argsort(kind="stable")
     scale = ScalarMappable(Normalize(0, limit), _SIZES)
@@ -64,6 +66,11 @@ def network(
         rasterized=edges > _MOST_VECTORS,
     )
     ax.add_collection(lines)
+    if unobserved is not None and broken.any() and edges <= _MOST_DASHES:
+        sample = Line2D([], [], color=MUTED, linestyle=":", label="never observed")
+        ax.legend(
+            handles=[sample], loc="upper right", bbox_to_anchor=(1, 0), frameon=False, fontsize=8
+        )
     if edges <= _MOST_ARROWS:
         _arrows(
             ax, paths[share > 1e-6], np.sign(flow[share > 1e-6]), colours[share > 1e-6], boldness
@@ -93,7 +100,7 @@ def _paths(points: Floats, edge_index: np.typing.NDArray[np.int64]) -> Floats:
     bow = (turn - (together[pair] - 1) / 2) / together[pair] * np.sign(target - source) * 1.2
     place = points[:, 0] + 1j * points[:, 1]
     start, span = place[source, None], (place[target] - place[source])[:, None]
-    t = np.linspace(0, 1, 13 if len(source) <= _MOST_DASHES else 3)
+    t = np.linspace(0, 1, 21 if len(source) <= _MOST_DASHES else 3)
     paths = start + span * (t + 1j * bow[:, None] * t * (1 - t))
     loops = source == target
     radius = 0.12 * (np.abs(span).mean() or 1) * (1 + turn[loops, None] / 2)
@@ -138,7 +145,7 @@ def _nodes(ax: Axes, flows: Flows, points: Floats, potential: Tensor | None) -> 
     if count <= _MOST_NAMES:
         for name, point in zip(flows.nodes, points.tolist(), strict=True):
             label = ax.annotate("", point, (4, 4), textcoords="offset points", fontsize=7, zorder=4)
-            label.update(literal(name, 20) | {"in_layout": False})
+            label.update(literal(name, 20) | {"in_layout": False, "bbox": _BACKING})
 
 
 def _bar(ax: Axes, scale: ScalarMappable, label: str, extend: str, left: float = 0.05) -> None:

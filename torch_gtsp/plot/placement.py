@@ -58,6 +58,8 @@ def _place(graph: Any, generator: np.random.Generator) -> Floats:
         while len(rows) < _PIVOTS:
             rows.append(hops(int(np.min(rows, axis=0).argmax())))
         distances = np.array(rows)
+    if distances.max() == 1:
+        return _circle(count)
     centred = distances**2
     for axis in (0, 1):
         centred -= centred.mean(axis, keepdims=True)

@@ -34,7 +34,7 @@ def overview(
     grid = figure.add_gridspec(len(edges), 2, width_ratios=(5, 6 if timed else 4))
     network(
         complete,
-        dashed=torch.bincount(flows.edge[observed], minlength=flows.num_edges) == 0,
+        unobserved=torch.bincount(flows.edge[observed], minlength=flows.num_edges) == 0,
         title=f"{'Mean flow' if timed else 'Flow'}: {count - int(observed.sum()):,} of {count:,} "
         "values were filled",
         ax=figure.add_subplot(grid[:, 0]),
@@ -68,8 +68,9 @@ def _ranked(ax: Axes, observed: Floats, filled: Floats, std: Floats | None) -> N
     if std is not None and len(filled):
         low, high = (filled[order] + side * NINETY_PERCENT * std[order] for side in (-1, 1))
         width = float(np.clip(350 / len(filled), 0.1, 4))
-        bands = ax.vlines(rank, low, high, FILL, linewidth=width, alpha=0.25, label="90% band")
+        bands = ax.vlines(rank, low, high, FILL, linewidth=width, alpha=0.25)
         bands.set(rasterized=True, zorder=1)
+        ax.fill_between([], [], color=FILL, alpha=0.25, linewidth=0, label="90% band")
     ax.set(xlabel="rank among its kind, in %", ylabel="flow", xlim=(0, 100))
     ax.set_title("Observed and filled values, each sorted", fontsize=10)
     ax.legend(frameon=False, fontsize=8, loc="upper left")

@@ -7,7 +7,9 @@ import io
 import re
 from array import array
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,37 +73,41 @@ def _lines(data: bytes) -> Iterator[str]:
 
 def _find_header(top: list[str], options: Options) -> tuple[int, str]:
     """The line, and the delimiter, that give the most columns with a meaning."""
-    best, widest = (0, False, 0), list[str]()
-    start, found = 0, ","
-    for number, line in enumerate(top):
-        if line.startswith("<"):  # TNTP's metadata repeats the header
-            continue
-        for delimiter in options.delimiter or _DELIMITERS:
+    found, widest = [], list[str]()
+    for preference, delimiter in enumerate(options.delimiter or _DELIMITERS):
+        rows = list(_top_rows(top, delimiter))
+        for (start, cells), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
+            line = top[start]
             if delimiter == " " and not options.delimiter and re.search(r"[,|]|\S;", line):
                 continue
-            cells = _split(line, delimiter)
-            widest = max(widest, cells, key=len) if delimiter != " " or not widest else widest
+            if re.match(r"<[A-Z ]+>\s*\w", line):  # TNTP's metadata repeats the header
+                continue
+            if delimiter != " " or not widest:
+                widest = max(widest, cells, key=len)
             if score := recognised(cells, options):
-                below = next((other for other in top[number + 1 :] if other.strip()), "")
-                rank = score, len(_split(below, delimiter)) >= len(cells) > 1, -number
-                if rank > best:
-                    best, start, found = rank, number, delimiter
-        if best[0] > 3 and best[1]:
-            break
-    if not best[0]:
+                fits = len(below) >= len(cells) > 1
+                found.append((score, fits, -start, -preference, delimiter))
+                if fits and score > 3:
+                    return start, delimiter
+    if not found:
         raise no_header(widest)
-    return start, found
+    _, _, start, _, delimiter = max(found)
+    return -start, delimiter
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    limits.check_shape(1, line.count(delimiter) if delimiter != " " else 1)
-    try:
-        return next(_reader([line], delimiter), [])
-    except csv.Error:
-        return []
+def _top_rows(top: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not empty, each with the line that it starts on."""
+    if delimiter != " ":
+        limits.check_shape(1, max((line.count(delimiter) for line in top), default=0))
+    reader, start = _reader(top, delimiter), 0
+    with suppress(csv.Error):
+        for cells in reader:
+            if "".join(cells).strip(SPACES):
+                yield start, cells
+            start = reader.line_num
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \r\n;~") for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

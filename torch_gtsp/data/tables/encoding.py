@@ -17,10 +17,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac-roman", "cp850", "cp932", "gbk")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac-roman", "cp850", "cp932", "gbk", "cp949", "big5")
 # What Western European text doesn't hold: a run of accents, or a symbol inside a word.
 _NOT_WESTERN = re.compile(
-    r"[À-ÿ]{3}|[ƒ†‡ˆ‰˜Ÿ¤¦¨¬¯¸\u201a]|[¡£¥¹¼½¾¿³][a-zà-ÿ]|[a-z][ÀÁÂÃÈÊÌÑÒŠŽ]"  # noqa: RUF001
+    r"[^\0-\x7f\xa0]{3}|[ÂÃ][^ -~\sÀ-ÿ]|[a-z][ÀÁÂÃÈÊÌÑÒŠŽ]"
+    r"|[ƒ†‡ˆ‰˜Ÿ¤¦¨¬¯¸\u201a]|[¡£¥¹¼½¾¿³][a-zà-ÿ]"  # noqa: RUF001
 )
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
@@ -62,10 +63,13 @@ def _decode_western(data: bytes, at: int, notes: list[str]) -> str:
                 "If that is wrong, pass encoding=NAME."
             )
             return text
-    readings = (
-        f"encoding={page} for {quoted(word.decode(page, 'replace'))}" for page in _CODE_PAGES
-    )
+    readings = {page: word.decode(page, "replace")[:12] for page in _CODE_PAGES}
+    choices = [
+        f"encoding={page} for {quoted(text)}"
+        for page, text in readings.items()
+        if "\ufffd" not in text[:-1]
+    ]
     raise InputError(
-        f"Row {row} is not UTF-8, and the file doesn't say what it is. Pass {', '.join(readings)}, "
+        f"Row {row} is not UTF-8, and the file doesn't say what it is. Pass {', '.join(choices)}, "
         "or another code page."
     )

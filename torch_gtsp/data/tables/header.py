@@ -22,11 +22,11 @@ _SYNONYMS = {
         "period interval step timestep ts t ds starttime",
         "day hour week month quarter year",
     ),
-    "source": ("source", "from src origin tail init sender", "start u a o i von de node1"),
+    "source": ("source", "from src origin tail init sender", "start u i von de node1"),
     "target": (
         "target",
         "to dst dest destination head term sink receiver",
-        "end v b d j nach node2",
+        "end v j nach node2",
     ),
     "edge": ("edge", "link arc"),
     "flow": (
@@ -35,6 +35,7 @@ _SYNONYMS = {
         "amount quantity qty weight load reading rate",
     ),
 }
+_VAGUE_TIME = 3
 _TIERS = {
     word: (role, tier)
     for role, tiers in _SYNONYMS.items()
@@ -95,6 +96,9 @@ def read_header(sheet: Sheet, options: Options) -> Header:
     def find(role: str) -> int | None:
         return _find(role, roles, sheet, options)
 
+    for role in ("source", "target", "flow"):
+        if getattr(options, f"{role}_column") is not None:
+            find(role)
     edges = [i for i, name in enumerate(sheet.names) if _ARROW.search(name) and not roles[i][0]]
     present = {role for role, _ in roles}
     paired, single = {"source", "target"} <= present, {"edge", "flow"} <= present
@@ -159,8 +163,7 @@ def _find(role: str, roles: list[tuple[str, int]], sheet: Sheet, options: Option
             f"The columns are {listed(map(quoted, sheet.names), 12)}."
         )
     places = [place for place, tier in tiers.items() if tier == best]
-    if len(places) > 1 and places[0] < sheet.levels:  # as after set_index(..., drop=False)
-        places = [place for place in places if place >= sheet.levels] or places
+    places = [place for place in places if place >= sheet.levels] or places
     if len(places) > 1:
         same = len({sheet.names[place] for place in places}) == 1 or role == "edge"
         fix = "Rename all but one." if same else f"Choose one with {role}_column=NAME."
@@ -190,10 +193,15 @@ def _time_columns(
             return ()
     elif split := _split_time(sheet, others):
         return split
+    found = [place for place in others if _holds_dates(sheet, place)][:1]
+    # Dates win over a vague name such as "hour", which is often derived from them.
+    tiers = [tier for role, tier in roles if role == "time"]
+    vague = found and options.time_column is None and min(tiers, default=0) >= _VAGUE_TIME
+    if vague:
+        return tuple(found)
     if (named := _find("time", roles, sheet, options)) is not None:
         return (named,)
 
-    found = [place for place in others if _holds_dates(sheet, place)][:1]
     if ends:
         repeats = pd.concat([sheet.columns[end] for end in ends], axis=1, keys=ends).astype(str)
         found = found if repeats.duplicated().any() or found < [sheet.levels] else []
@@ -212,6 +220,8 @@ def _time_columns(
 def _split_time(sheet: Sheet, others: list[int]) -> tuple[int, ...]:
     """A date and a time of day in two columns, or a year, a month, a day and an hour."""
     places = {_key(sheet.names[place]): place for place in reversed(others)}
+    if sheet.levels and sheet.columns[0].dtype.kind == "M":
+        places.setdefault("date", 0)
     days = [places[key] for key in ("date", "datum", "fecha", "day") if key in places]
     days = [place for place in days if _holds_dates(sheet, place)][:1]
     if not days and {"year", "month", "day"} <= set(places):

@@ -45,6 +45,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_ACCOUNTING = rf"^\(([\d.,{_GAPS}]+)\)$|^([\d.,{_GAPS}]*\d)-$"
 _INFINITY = r"(?i)^[-+]?(inf|infinity|∞)$"
 
 
@@ -93,6 +94,13 @@ def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal:
     def cell(flags: Booleans) -> str:
         return f"{quoted(texts[first(flags)].as_py())} in {place(first(flags))}"
 
+    if (plain != given).any():
+        if (negative := _matches(texts, _ACCOUNTING)).any():
+            sheet.notes.append(f"Numbers such as {cell(negative)} are read as negative.")
+            texts = pc.replace_substring_regex(texts, _ACCOUNTING, r"-\1\2")
+        if _matches(texts, r"[\x{ff0b}-\x{ff19}]").any():
+            for letter in "+,-.0123456789":  # the wide forms of East Asian keyboards
+                texts = pc.replace_substring(texts, chr(ord(letter) + 0xFEE0), letter)
     infinite = _matches(texts, _INFINITY)
     fits = {mark: _matches(texts, pattern) | infinite for mark, pattern in _PATTERNS.items()}
     if (words := given & ~fits["point"] & ~fits["comma"]).any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -91,18 +91,11 @@ class Sheet:
             raise InputError(f"Expected one value a cell in {self.column(column)}.") from None
         return codes, [as_text(value) for value in values.tolist()]
 
-    def without(self, rows: Booleans) -> Sheet:
-        """A file's sheet, less some rows."""
-        if self.lines is None or not rows.any():
-            return self
-        columns = [column[~rows].reset_index(drop=True) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[~rows])
-
 
 def as_text(value: Any) -> str:
     """A cell as trimmed text, which is empty for a null. The number 7.0 is ``7``."""
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.strip(SPACES))
+        return unicodedata.normalize("NFC", value.strip(SPACES).replace("\xa0", " "))
     if pd.isna(value) is True:
         return ""
     return str(value).removesuffix(".0")

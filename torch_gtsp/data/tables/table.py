@@ -69,8 +69,11 @@ class FlowTable:
         columns, digits = [], {}
         for i, place in enumerate(self._header.flows):
             columns.append(_fill(self._sheet.columns[place], complete[i], gaps[i], counts))
-            if self._digits is not None and columns[-1].dtype.kind == "f":
-                digits[place] = pc.if_else(gaps[i], None, self._digits[i * rows : (i + 1) * rows])
+            if self._digits is not None:
+                texts = self._digits[i * rows : (i + 1) * rows]
+                if columns[-1].dtype.kind != "f":
+                    texts = pc.if_else(pc.match_substring_regex(texts, r"^-?\d+$"), texts, None)
+                digits[place] = pc.if_else(gaps[i], None, texts)
         return Result(self._with_columns(columns), digits)
 
     def with_values(self, values: Tensor) -> Result:
@@ -151,8 +154,11 @@ class FlowTable:
         if self._path and self._path.is_file() and target.is_file() and target.samefile(self._path):
             raise InputError(f"Can't write {path}: it is the input. Choose another name.")
         if check_format(path, self._sheet.names, len(self._sheet)) == "xlsx":
-            for text in (*self._sheet.names, *self.flows.nodes):
-                check_text(text)
+            sheet, flows = self._sheet, set(self._header.flows)
+            for place, column in enumerate(sheet.columns):
+                is_text = place not in flows and column.dtype.kind == "O"
+                for text in [sheet.names[place], *(column.astype(str).unique() if is_text else ())]:
+                    check_text(str(text))
 
     def __repr__(self) -> str:
         gaps = int(np.isnan(self._given).sum())

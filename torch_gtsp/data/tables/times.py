@@ -157,7 +157,7 @@ def _number_spelling(values: Floats, name: str) -> str:
     low, high = values.min(), values.max()
     if any(low >= 6e8 * unit and high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
         return "unix"
-    dated = re.search("dat[eu]", name.lower()) or (low > 36_526 and high - low < len(values) * 32)
+    dated = re.search("dat[eu]", name.lower()) or (low > 36_526 and (values % 1).any())
     return "excel" if dated and low > 20_000 and high < 55_000 else "number"
 
 
@@ -173,7 +173,7 @@ def _settle_zone(
                 f"The time in {sheet.place(first(~naive), column)} has a zone, but the one in "
                 f"{sheet.row(first(naive))} has none. Give it one, as in timezone=Europe/Berlin."
             )
-        shared = lead[0] if (lead == lead[0]).all() else 0
+        shared = float(lead[0]) if (lead == lead[0]).all() else 0
         return Times(wall - lead, True, timezone(timedelta(seconds=shared)))
 
     moments = to_moments(wall)
