@@ -2,7 +2,7 @@ defaults:
   - _self_
   - dataset: currency
   - mask: points
-  - model: linear
+  - model: hodge_prior
   - trainer: cpu
   - experiment: null
   - sweep: null

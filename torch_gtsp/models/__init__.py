@@ -3,6 +3,7 @@
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.filter_net import FilterNet
 from torch_gtsp.models.network import NetworkImputer
+from torch_gtsp.models.prior import HodgePrior
 from torch_gtsp.models.simple import (
     CurlFree,
     DivergenceFree,
@@ -19,6 +20,7 @@ __all__ = [
     "EdgeMean",
     "Estimate",
     "FilterNet",
+    "HodgePrior",
     "Imputer",
     "LineGraph",
     "LinearInterpolation",

@@ -1,0 +1,3 @@
+_target_: torch_gtsp.models.HodgePrior
+# How many patterns over time the whole network may share.
+rank: 12

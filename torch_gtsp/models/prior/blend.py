@@ -1,0 +1,99 @@
+"""The self-check's verdict: each method's error on held-out cells, and the mix to use."""
+
+from __future__ import annotations
+
+import torch
+from scipy.optimize import nnls
+from torch import Tensor, nn
+
+SIMPLE = (
+    "edge mean",
+    "linear interpolation",
+    "time of day",
+    "divergence-free",
+    "curl-free",
+    "line graph",
+)
+_CAUTION = 10.0  # the default mix counts as much as this many independent held-out cells
+_NORMAL_90 = 1.6448536269514722
+
+
+class Blend(nn.Module):
+    """Weights over our own methods and the simple ones. They are non-negative and sum to one.
+
+    Args:
+        default: Our methods' names, and their weights before anything is checked.
+    """
+
+    weights: Tensor
+    errors: Tensor
+    checked: Tensor
+
+    def __init__(self, default: dict[str, float]) -> None:
+        super().__init__()
+        self.names = (*default, *SIMPLE)
+        weights = torch.tensor([default.get(name, 0.0) for name in self.names], dtype=torch.float64)
+        self.register_buffer("weights", weights)
+        self.register_buffer("errors", weights.new_full((len(self.names) + 1,), torch.nan))
+        self.register_buffer("checked", torch.tensor(0))
+
+    def uses(self, name: str) -> bool:
+        return bool(self.weights[self.names.index(name)] > 0)
+
+    def forward(self, answers: dict[str, Tensor]) -> Tensor:
+        weights = {name: float(self.weights[self.names.index(name)]) for name in answers}
+        total = sum(weights.values())
+        mixed = torch.zeros_like(answers[self.names[0]])
+        if total == 0:
+            return answers[self.names[0]]
+        for name, weight in weights.items():
+            mixed.add_(answers[name], alpha=weight / total)
+        return mixed
+
+    def fit(self, answers: dict[str, Tensor], truth: Tensor) -> None:
+        """Choose the mix with the least error, staying near the default where evidence is thin.
+
+        The pull towards the default is in proportion to the best method's error. So a method that
+        is exact takes all the weight, however few cells were checked.
+        """
+        index = [self.names.index(name) for name in answers]
+        misses = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
+        errors = misses.square().mean(1)
+        best = int(errors.argmin())
+        weights = torch.eye(len(index), dtype=torch.float64)[best]
+        if errors[best] > 1e-12 * errors.max():
+            misses = misses / (errors[best] * misses.shape[1]).sqrt()
+            # Errors on one row go together, and a few wild rows tell less than many mild ones.
+            by_row = misses[best].square().view(len(truth), -1).sum(1)
+            pull = (_CAUTION * by_row.square().sum()).sqrt()
+            away = torch.eye(len(index)) - self.weights[index][:, None]
+            system = torch.cat([misses.T, pull * away, torch.ones(1, len(index))])
+            target = torch.zeros(len(system), dtype=torch.float64)
+            target[-1] = 1
+            weights = torch.from_numpy(nnls(system.numpy(), target.numpy())[0])
+            weights = weights * (weights > 0.02 * weights.sum())
+        self.weights.zero_()[index] = weights / weights.sum()
+        energy = truth.square().mean().clamp_min(1e-300)
+        self.errors[index] = errors / energy
+        self.errors[-1] = (self(answers) - truth).square().mean() / energy
+        self.checked.fill_(len(truth))
+
+    def describe(self, what: str) -> list[str]:
+        if not self.checked:
+            return []
+        errors = dict(zip(self.names, self.errors.tolist(), strict=False))
+        tried = sorted((errors[name], name) for name in SIMPLE if errors[name] >= 0)
+        shares = sorted(zip(self.weights.tolist(), self.names, strict=True), reverse=True)
+        return [
+            f"Self-check on {int(self.checked):,} {what} held out: error {self.errors[-1]:.3g}, "
+            f"against {', '.join(f'{name} {error:.3g}' for error, name in tried)}.",
+            f"The answer is {', '.join(f'{share:.0%} {name}' for share, name in shares if share)}.",
+        ]
+
+
+def calibration(misses: Tensor, deviations: Tensor) -> float:
+    """The factor on ``deviations`` with which normal 90% intervals cover 90% of ``misses``."""
+    ratios = (misses.abs() / deviations.clamp_min(1e-300)).flatten().sort().values
+    if len(ratios) == 0:
+        return 1.0
+    return float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / _NORMAL_90

@@ -1,0 +1,85 @@
+"""Fills the gaps of edges that are observed at other times, and checks itself as it does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torch_gtsp.data.flows import Flows
+from torch_gtsp.models.prior.blend import Blend, calibration
+from torch_gtsp.models.prior.clock import Series
+from torch_gtsp.models.prior.regression import regress_on_neighbours
+from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
+from torch_gtsp.models.prior.series import SeriesPrior
+from torch_gtsp.models.simple import simple_methods
+from torch_gtsp.topology import CellComplex
+
+Report = Callable[[str, float], None]
+_OURS = {"prior": 0.5, "close regression": 0.25, "damped regression": 0.25}
+
+
+class GapFiller(nn.Module):
+    """The series prior, regressions on its answer, and the simple methods, blended."""
+
+    def __init__(self, X: CellComplex, flows: Flows, rank: int) -> None:
+        super().__init__()
+        self.X, self.flows = X, flows
+        self.held_out = cells_like_the_gaps(flows)
+        self.prior = SeriesPrior(X, Series.of(flows.hide(self.held_out)), flows.dated, rank)
+        self.blend = Blend(_OURS)
+
+    @property
+    def steps(self) -> int:
+        """Enough optimiser steps to visit each edge a few hundred times."""
+        if self.prior.cells == 0:
+            return 0
+        return min(max(self.prior.cells // 3, 100), 900 + min(self.X.shape[1], 3000))
+
+    def check(self, report: Report) -> None:
+        if self.held_out.any():
+            told = partial(report, "Checking itself")
+            answers = self._answers(self.flows.hide(self.held_out), self.held_out, told, True)
+            self.blend.fit(answers, self.flows.value[self.held_out])
+
+    def fill(self, flows: Flows, cells: Tensor, report: Callable[[float], None]) -> Tensor:
+        """An estimate of the chosen cells, NaN on edges whose level was never seen."""
+        return self.blend(self._answers(flows, cells, report, False))
+
+    def deviation(self, flows: Flows, report: Report) -> Tensor:
+        """Each cell's standard deviation, scaled to fit the errors on held-out cells."""
+
+        def simulate(given: Flows, work: str) -> Tensor:
+            series = Series.of(given)
+            return series.read(self.prior.deviation(series, partial(report, work)), given.edge)
+
+        # The prior never learned from these cells, so its errors on them are not flattered.
+        same = len(flows.value) == len(self.held_out) and bool(flows.observed[self.held_out].all())
+        held_out = self.held_out if same else cells_like_the_gaps(flows)
+        factor = 1.0
+        if held_out.any():
+            rest = flows.hide(held_out)
+            found = self.fill(rest, held_out, partial(report, "Measuring its errors"))
+            expected = simulate(rest, "Calibrating the deviations")[held_out]
+            factor = calibration(found - flows.value[held_out], expected)
+        return factor * simulate(flows, "Finding the deviations")
+
+    def _answers(
+        self, flows: Flows, cells: Tensor, report: Callable[[float], None], every: bool
+    ) -> dict[str, Tensor]:
+        series = Series.of(flows)
+        mean = self.prior.mean(series, lambda done: report(0.8 * done))
+        regressed = regress_on_neighbours(
+            self.X, series.values, mean, lambda done: report(0.8 + 0.2 * done)
+        )
+        answers = {
+            name: series.read(matrix, flows.edge)[cells]
+            for name, matrix in zip(_OURS, [mean, *regressed], strict=True)
+        }
+        for name, method in simple_methods(flows).items():
+            if every or self.blend.uses(name):
+                answers[name] = method.predict(flows).mean[cells]
+        report(1.0)
+        return answers

@@ -1,0 +1,132 @@
+"""The default imputer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data.flows import Flows
+from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.prior.edges import EdgeFiller
+from torch_gtsp.models.prior.gaps import GapFiller
+from torch_gtsp.models.prior.summary import describe_series, describe_structure
+from torch_gtsp.models.simple import LinearInterpolation
+from torch_gtsp.topology import CellComplex
+
+
+class HodgePrior(Imputer):
+    """The learning problem with a quadratic regulariser that is itself learned.
+
+    Gaps in time are filled under a Gaussian prior made of edge filters and time kernels. Edges
+    that are never observed are then filled from the others, by least squares with weights that a
+    graph network sets. Each stage is tried on observed cells that it never learned from, and is
+    blended with the simple methods as far as they do better there.
+
+    Args:
+        rank: How many patterns over time the whole network may share.
+    """
+
+    unit: Tensor
+    floor: Tensor
+
+    def __init__(self, rank: int = 12) -> None:
+        super().__init__()
+        if isinstance(rank, bool) or not isinstance(rank, int) or rank < 1:
+            raise ValueError(f"rank must be a whole number of at least 1, but is {rank!r}.")
+        self.rank = rank
+        self.learning_rate = 0.05
+        self._structure: list[str] = []
+
+    def prepare(self, flows: Flows) -> None:
+        known = flows.value[flows.observed]
+        if len(known) == 0:
+            raise ValueError("There is no observed value to learn from.")
+        largest = known.abs().max()
+        unit = largest * (known / largest).square().mean().sqrt() if largest else largest + 1
+        self.register_buffer("unit", unit)
+        self.register_buffer("floor", known.new_tensor(0 if known.min() >= 0 else -torch.inf))
+        self._flows = flows = flows.with_value(flows.value / unit)
+        self._X = X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes))
+        self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
+        self.edges = EdgeFiller(X, self._roughly_filled(flows), self.counts)
+        self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
+
+    def loss(self, step: int, generator: torch.Generator) -> Tensor:
+        loss = torch.zeros((), dtype=torch.float64, requires_grad=True)
+        if self.gaps is not None and self.gaps.steps:
+            loss = loss + self.gaps.prior.loss(generator)
+        if self.edges.steps and step % max(self.steps // self.edges.steps, 1) == 0:
+            loss = loss + self.edges.loss(generator)
+        return loss
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        if self.gaps is not None:
+            self.gaps.check(self.report)
+        if self.edges.steps:
+            self.edges.check(_snapshots(self._fill_gaps(self._flows)))
+
+    @torch.no_grad()
+    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        scaled = flows.with_value(flows.value / self.unit)
+        filled = self._fill_gaps(scaled)
+        mean, deviation = filled.value, torch.zeros_like(flows.value)
+        if std and self.gaps is not None and (filled.observed & ~flows.observed).any():
+            deviation = self.gaps.deviation(scaled, self.report)
+        if not filled.observed.all():
+            whole, spread = self.edges.fill(_snapshots(filled))
+            mean = mean.where(filled.observed, flows.pick(whole.T))
+            deviation = deviation.where(filled.observed, flows.pick(spread.T))
+        self._structure = describe_structure(self._X, _snapshots(flows.with_value(mean)))
+        if not (flows.value < 0).any():
+            mean = mean.clamp_min(self.floor)
+        mean = flows.value.where(flows.observed, mean * self.unit)
+        return Estimate(mean, deviation * self.unit * ~flows.observed if std else None)
+
+    def describe(self) -> list[str]:
+        lines = list(self._structure)
+        if self.gaps is not None:
+            if self.gaps.blend.checked:
+                lines += describe_series(self.gaps.prior, self._flows.dated)
+            lines += self.gaps.blend.describe("cells")
+        return lines + self.edges.describe()
+
+    def _fill_gaps(self, flows: Flows) -> Flows:
+        """Fill all but the edges that have no values, here or in training."""
+        if self.gaps is None:
+            return flows
+        seen = self.gaps.prior.centre.isfinite().index_fill(0, flows.edge[flows.observed], True)
+        cells = ~flows.observed & seen[flows.edge]
+        if not cells.any():
+            return flows
+        found = self.gaps.fill(flows, cells, partial(self.report, "Filling the gaps"))
+        return flows.with_value(flows.value.masked_scatter(cells, found))
+
+    @staticmethod
+    def _roughly_filled(flows: Flows) -> Tensor:
+        """Snapshots to train on before the gaps can be filled properly."""
+        if flows.time is None:
+            return _snapshots(flows)
+        seen = flows.edge[flows.observed].bincount(minlength=flows.num_edges) > 0
+        if seen.all():
+            return torch.zeros(flows.num_edges, 1)
+        rough = flows.value.where(flows.observed, LinearInterpolation().predict(flows).mean)
+        return _snapshots(flows.with_value(rough).hide(~seen[flows.edge]))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Stay on the CPU, in the precision chosen here: the sparse solves need both."""
+        return self
+
+
+def _snapshots(flows: Flows) -> Tensor:
+    """``[edges, steps]``, in which a row is all numbers or, for an edge with none, all NaN."""
+    matrix = flows.matrix()
+    if (matrix.isnan() & matrix.isfinite().any(0)).any():  # edges keep their own clocks
+        grid = Flows.from_matrix(matrix, flows.edge_index, flows.grid.times)
+        between = LinearInterpolation().predict(grid).mean.view_as(matrix)
+        matrix = matrix.where(matrix.isfinite() | matrix.isnan().all(0), between)
+    return matrix.T

@@ -1,0 +1,57 @@
+"""Observed cells to hide for the self-check, laid out like the gaps that are to be filled."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data.flows import Flows
+
+_SHARE = 0.1
+_MOST = 20_000
+
+
+def cells_like_the_gaps(flows: Flows) -> Tensor:
+    """About a tenth of the observed cells, under copies of real gaps moved in time.
+
+    The choice depends only on where the gaps are. Every edge that has values keeps some.
+    """
+    generator = torch.Generator().manual_seed(0)
+    grid, observed = flows.grid, flows.observed
+    steps, edges = len(grid.times), flows.num_edges
+    wanted = min(_SHARE * int(observed.sum()), _MOST)
+    counts = flows.edge[observed].bincount(minlength=edges)
+    gaps = torch.zeros(edges, steps, dtype=torch.bool)
+    gaps[flows.edge[~observed], grid.step[~observed]] = True
+    gaps &= (counts > 0)[:, None]
+    label = _label_gaps(gaps, gaps[counts > 0].all(0))
+    chosen = torch.zeros_like(observed)
+    for _ in range(20):
+        short = wanted - int(chosen.sum())
+        if short < 0.2 * wanted:
+            break
+        shift = int(torch.randint(steps, (), generator=generator))
+        under = label[flows.edge, (grid.step + shift) % steps] * (observed & ~chosen)
+        sizes = under.bincount()
+        order = 1 + torch.randperm(len(sizes) - 1, generator=generator)
+        order = order[sizes[order] > 0]
+        taken = torch.zeros(len(sizes), dtype=torch.bool)
+        taken[order[sizes[order].cumsum(0) - sizes[order] / 2 < short]] = True
+        chosen |= taken[under]
+    if chosen.sum() < min(wanted / 2, 50):  # too few gaps to copy
+        share = wanted / max(int(observed.sum()), 1)
+        chosen |= observed & (torch.rand(len(chosen), generator=generator) < share)
+    left = counts - flows.edge[chosen].bincount(minlength=edges)
+    return chosen & (left >= (counts / 4).clamp_min(1))[flows.edge]
+
+
+def _label_gaps(gaps: Tensor, blackout: Tensor) -> Tensor:
+    """Number the runs of ``[edges, steps]`` from 1. A blackout of all edges is one run."""
+
+    def runs(hidden: Tensor) -> Tensor:
+        starts = hidden.clone()
+        starts[:, 1:] &= ~hidden[:, :-1]
+        return starts.flatten().cumsum(0).view_as(hidden) * hidden
+
+    separate = runs(gaps & ~blackout)
+    return torch.where(blackout, separate.max() + runs(blackout[None]), separate)
