@@ -175,9 +175,8 @@ def _highest(operator: Operator, block: Tensor, count: int) -> tuple[Tensor, Ten
     for _ in range(200):
         basis, images = block, image
         for _ in range(3):
-            fresh = images[:, -width:]
-            for _ in range(2):
-                fresh = torch.linalg.qr(fresh - basis @ (basis.T @ fresh)).Q
+            # Factoring all together stays orthogonal even when the images bring nothing new.
+            fresh = torch.linalg.qr(torch.cat([basis, images[:, -width:]], 1)).Q[:, -width:]
             basis, images = torch.cat([basis, fresh], 1), torch.cat([images, operator(fresh)], 1)
         values, mix = torch.linalg.eigh(basis.T @ images)
         values, mix = values.flip(0)[:width], mix.flip(1)[:, :width]

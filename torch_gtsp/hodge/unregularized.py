@@ -46,10 +46,8 @@ def solve_unregularized(
     if not isinstance(objective.group, Reals | ComplexNumbers) or (seen != seen[:, :1]).any():
         return None
     feasible = _Feasible(objective, observed)
+    unmatched = feasible.matched.settle(feasible.z)
     if costs.p == 2:
-        unmatched = np.zeros_like(feasible.z)
-        for _ in range(3):
-            unmatched[:] = feasible.matched.reject(feasible.z)
         kept = float(_kept(costs))
         return feasible.signal(kept * unmatched, (kept - 1) * unmatched), None
     if not seen.any():
@@ -69,8 +67,7 @@ def solve_unregularized(
         )
         for strength in (costs.harmonic_weight, costs.fidelity)
     ]
-    feasible.matched.reject(feasible.z)
-    typical = max(feasible.matched.reject(feasible.z).std(), 1e-6 * abs(feasible.z).max()) or 1.0
+    typical = max(unmatched.std(), 1e-6 * abs(feasible.z).max()) or 1.0
     scales = np.sqrt([term.stiffness(typical) for term in terms])
     scales[1] = min(scales[1], 30 * scales[0])
     end = split(terms, feasible, scales, tolerance=tolerance, max_steps=max_steps)
@@ -102,15 +99,21 @@ class _Range:
         left: Array = (v - self.fitted) * self.seen
         return left
 
+    def settle(self, v: Array) -> Array:
+        """Repeat :meth:`reject` until the damping's bias is gone, or stops shrinking."""
+        left, change = self.reject(v), math.inf
+        for _ in range(200):
+            before, left = left, self.reject(v)
+            earlier, change = change, float(np.linalg.norm(left - before))
+            if change >= 0.99 * earlier or change <= 1e-14 * np.linalg.norm(v):
+                break
+        return left
+
     def extend(self, v: Array) -> Array:
         """The point of the range that is ``v`` on the seen rows, and nearest to it elsewhere."""
         for target, fitted in zip(v, self.fitted, strict=True):
             fitted[:] = self.solver.scaled @ self.solver.step(target * self.scales)
-        left = math.inf
-        for _ in range(200):
-            before, left = left, float(np.linalg.norm(self.reject(v)))
-            if left >= 0.99 * before or left <= 1e-14 * np.linalg.norm(v):
-                break
+        self.settle(v)
         whole: Array = self.fitted / self.scales
         return whole
 
@@ -119,14 +122,15 @@ class _Feasible:
     """The pairs of ``x0`` and misfit that some signal has, weighted, channel by channel."""
 
     def __init__(self, objective: Objective, observed: Observed) -> None:
-        from scipy.sparse import hstack
+        from scipy.sparse import diags_array, hstack
 
         X, k = objective.X, objective.k
         weights, self.device = X.weights(k), X.device
         w = observed.values.new_ones(X.shape[k]) if weights is None else weights.detach().double()
         self.weights, self.seen = to_array(w), observed.seen[:, 0].cpu().numpy()
         self.z = to_array(observed.values.T * w).reshape(-1, len(w))
-        self._gradient, curl = X.incidence(k).T.to_scipy(1 / w), X.incidence(k + 1).to_scipy(w)
+        self._gradient = diags_array(1 / self.weights) @ X.incidence(k).T.to_scipy()
+        curl = diags_array(self.weights) @ X.incidence(k + 1).to_scipy()
         self.matched = _Range(hstack([self._gradient, curl], "csr"), self.seen, len(self.z))
         self._gradients: _Range | None = None
 

@@ -95,6 +95,8 @@ class ConvexProblem:
                 system.terms, system, system.scales, tolerance=tolerance, max_steps=max_steps
             )
         warn_if_short("The convex solver", end.error, tolerance)
+        if smallest.any() and system.hard.any():
+            system.break_ties()
         u = torch.tensor(system.u, device=self.device)
         return self._differentiable(u, system, end) if wanted else Solution(u, self.cost(u))
 
@@ -170,7 +172,7 @@ class _System:
         matrices = [term.residual.padded(len(zero)) for term in terms]
         self.matrix = vstack(matrices, format="csr")
         self.offset = np.concatenate([to_array(term.residual.at(zero)) for term in terms])
-        hard = np.array([isinstance(t, NormTerm) and t.is_constraint for t in terms])
+        self.hard = hard = np.array([term.is_constraint for term in self.terms])
         self.solver = LeastSquares(
             self.matrix, apart=np.repeat(hard, self.sizes), smallest=smallest
         )
@@ -182,7 +184,7 @@ class _System:
         lengths = np.array([np.linalg.norm(matrix.data) for matrix in matrices])
         data = np.array([np.linalg.norm(self.offset[block]) for block in self.blocks])
         self.unit = float((data / lengths).max()) or 1.0
-        gains = lengths / np.sqrt(self.sizes)
+        self._gains = gains = lengths / np.sqrt(self.sizes)
         stiffness = np.ones(len(hard))
         for index in np.flatnonzero(~hard):
             stiffness[index] = self.terms[index].stiffness(0.3 * self.unit * gains[index])
@@ -208,6 +210,15 @@ class _System:
         self._image = image
         return image
 
+    def break_ties(self) -> None:
+        """Find the residuals again from zero, without the stiff constraints that drown ties."""
+        scales = np.repeat(1 / self._gains, self.sizes)
+        self.solver.rescale(scales)
+        image = self.solver.scaled @ self.u
+        u = self.solver.fit(image, steps=5)
+        if np.linalg.norm(self.solver.scaled @ u - image) <= 1e-13 * np.linalg.norm(image):
+            self.u = u
+
     def adjoint(self, end: Iterate, gradient: Array) -> tuple[Array, Array]:
         """How ``gradient . u`` changes with the residuals' offsets, and with ``A^T y``.
 
@@ -216,6 +227,7 @@ class _System:
         """
         from scipy.sparse.linalg import LinearOperator, minres
 
+        self.solver.rescale(self.row_scales)
         solver, a = self.solver, self.solver.scaled
         slopes = [
             (term.slope(end.state[block], scale), block)

@@ -28,6 +28,7 @@ class Proximal(Protocol):
     """What the solver asks of a term."""
 
     size: int
+    is_constraint: bool
 
     def cost(self, r: Array) -> float:
         """The term's value."""
@@ -49,6 +50,7 @@ class NormProximal:
         rows, channels = term.residual.shape
         self.size, self.width, self.p = rows * channels, term.width, float(term.p)
         self.strength = float(to_array(torch.as_tensor(term.strength, dtype=torch.float64))[0])
+        self.is_constraint = term.is_constraint
         self.powered = self.p == 1 or (term.powered and self.p < math.inf)
         self.members, self.num_members = None, term.num_members
         if term.members is not None:
@@ -56,8 +58,6 @@ class NormProximal:
         self._share: Array | float = 1.0  # of the norm that the last call kept: a warm start
 
     def cost(self, r: Array) -> float:
-        if self.strength == math.inf:
-            return 0.0
         a = self._sizes(r)
         total = (a if self.p == 1 else a**self.p) if self.powered else self._norm(a, self.p)
         return self.strength * float(total.sum())
@@ -216,7 +216,7 @@ class SmoothProximal:
     """The proximal point of a user's function, by L-BFGS from the last one."""
 
     def __init__(self, term: SmoothTerm, device: torch.device) -> None:
-        self.term, self.device = term, device
+        self.term, self.device, self.is_constraint = term, device, False
         self.size = math.prod(term.residual.shape)
         self._last: Array | None = None
 

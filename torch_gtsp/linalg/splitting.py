@@ -79,20 +79,16 @@ def split(
         for term, block, scale in zip(terms, blocks, scales, strict=True):
             z[block] = term.prox(s[block], scale)
         y = s - z
-        r = feasible.project(z - y)
-        f = r - z
+        f = feasible.project(z - y) - z
         left, size = math.sqrt(f @ f), math.sqrt(s @ s)
         noise = _ROUNDING * (size + float(np.linalg.norm(data * scales)))
         if left <= noise:
             error = 0.0
             break
         if step % 10 == 0 or step == last:
-            gap, total = -float(y @ f), 0.0
-            for term, block, scale in zip(terms, blocks, scales, strict=True):
-                cost = term.cost(r[block] / scale)
-                gap, total = gap + cost - term.cost(z[block] / scale), total + abs(cost)
-            error = max(abs(gap) / max(total, 1e-300), 0.1 * left / max(size, 1e-300))
-            error = min(error, 1e-10 * left / noise)
+            gap = _relative_gap(terms, scales, z, y, f, size)
+            # The last of these is for a minimum of zero, where no relative error can be small.
+            error = min(max(gap, 0.1 * left / max(size, 1e-300)), 1e-10 * left / noise)
             if error <= tolerance and last == max_steps:
                 last = min(last, max(step, int(_POLISH / (len(s) + 1000))))
             if step >= last and (error <= tolerance or step == max_steps):
@@ -108,6 +104,21 @@ def split(
                 continue
         s = accelerator.advance(s + _RELAXATION * f, f, left)
     return Iterate(z + y, z, scales, error, step)
+
+
+def _relative_gap(
+    terms: Sequence[Proximal], scales: Array, z: Array, y: Array, f: Array, size: float
+) -> float:
+    """How far the cost at the feasible ``z + f`` is above its tangent at ``z``."""
+    gap, total = 0.0, 1e-300
+    for term, block, scale in zip(terms, blocks_of(terms), scales, strict=True):
+        if term.is_constraint:  # its multiplier may still be growing, so assume a large one
+            gap += size * float(np.linalg.norm(f[block]))
+            continue
+        cost = term.cost((z[block] + f[block]) / scale)
+        gap += abs(cost - term.cost(z[block] / scale) - y[block] @ f[block])
+        total += abs(cost)
+    return gap / total
 
 
 def _balance(z: Array, y: Array, f: Array, blocks: list[slice], noise: float) -> Array:
