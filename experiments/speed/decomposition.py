@@ -56,7 +56,7 @@ def against_lsqr():
 
 
 def against_pytspl():
-    # Only this one module is run, since the package imports much that the decomposition doesn't use.
+    # Only this one module is run, since the package imports much that this doesn't use.
     package = importlib.util.find_spec("pytspl")
     if package is None:
         raise ImportError("No module named 'pytspl'")

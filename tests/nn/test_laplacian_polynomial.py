@@ -7,7 +7,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from torch_gtsp import CellComplex
-from torch_gtsp.nn import LaplacianPolynomial
+from torch_gtsp.nn import LaplacianPolynomial, laplacian_polynomial
 from torch_gtsp.testing import assert_equivariant, assert_filter
 from torch_gtsp.topology.shift import fixed_shift
 
@@ -76,16 +76,31 @@ def test_chebyshev_terms_are_cosines_of_the_spectrum(kite):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
-@pytest.mark.parametrize("channels", [(2, 2), (1, 3)])
-def test_fixed_weights_give_the_same_gradients_as_learned_ones(awkward, weigh, options, channels):
-    layer, X = LaplacianPolynomial(*channels, 3, **options).double(), weigh(awkward)
-    learned = X.with_weights(1, X.weights(1).clone().requires_grad_())
-    x = torch.randn(2, X.shape[1], channels[0], dtype=torch.float64, requires_grad=True)
-    results = []
-    for Y in (X, learned):
-        y = layer(x, Y)
-        results.append([y, *torch.autograd.grad(y.sin().sum(), [x, layer.weight])])
-    assert_close(*results)
+@pytest.mark.parametrize("channels", [(3, 2), (1, 3)])
+@pytest.mark.parametrize("detour", [True, False])
+def test_fast_paths_agree_with_the_plain_one_for_learned_weights(
+    awkward, weigh, options, channels, detour, monkeypatch
+):
+    monkeypatch.setattr(laplacian_polynomial, "_DETOUR_CELLS", 0 if detour else 1000)
+    for degree, k in [(0, 1), (1, 0), (2, 2), (3, 1), (4, 0), (5, 1)]:
+        layer = LaplacianPolynomial(*channels, degree, k, **options).double()
+        X = weigh(awkward) if degree < 5 else awkward
+        w = torch.ones(X.shape[k]) if degree == 5 else X.weights(k).clone()
+        x = torch.randn(2, X.shape[k], channels[0], dtype=torch.float64, requires_grad=True)
+        upstream, results = torch.randn(2, X.shape[k], channels[1], dtype=torch.float64), []
+        for Y in (X, X.with_weights(k, w.requires_grad_())):
+            y = layer(x, Y)
+            results.append([y, *torch.autograd.grad(y, [x, layer.weight], upstream)])
+        assert_close(*results)
+
+
+@pytest.mark.parametrize("separate", [True, False])
+def test_a_large_graph_is_filtered_on_its_nodes_to_float32_precision(separate):
+    X = CellComplex.from_edge_index(torch.randint(400, (2, 1500)), fill_triangles=True)
+    layer = LaplacianPolynomial(3, 3, 10, basis="chebyshev", separate=separate)
+    x, learned = torch.randn(1500, 3), X.with_weights(1, torch.ones(1500, requires_grad=True))
+    assert_close(layer(x, X), layer(x.double(), learned).float(), rtol=0, atol=1e-4)
+    assert any(key[0] == "detours" for key, _ in X._cache)
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, {"group": "C", "bias": True}], ids=str)

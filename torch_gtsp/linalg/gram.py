@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch_gtsp.linalg.solve import (
     cholesky,
     conjugate_gradient,
     factors_cheaply,
+    quick_cholesky,
     warn_if_short,
 )
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
@@ -20,6 +22,7 @@ from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 _TOLERANCE = 1e-12
 _ROUNDING = 1e-14
 _SHIFT = 1e-11  # makes a singular matrix definite; refinement removes the bias
+_SPREAD = 1e6  # a ratio of weights beyond which even a direct solve is checked
 _PATIENCE = 1000  # iterative steps after which a factorisation is worth its fill
 
 
@@ -51,7 +54,7 @@ def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
     basis = kernel.basis
     if basis.shape[0] == 0:
         return u
-    lengths = basis.abs() @ scale_rows(u.new_ones(len(u), 1), metric)
+    lengths = basis.starts.diff()[:, None] if metric is None else basis.abs() @ metric[:, None]
     return u - basis.T @ ((basis @ scale_rows(u, metric)) / lengths)
 
 
@@ -101,38 +104,53 @@ class _GramSolver:
     """Solves with ``A diag(d) A^T``: by Cholesky where that stays sparse, else by iteration."""
 
     def __init__(self, matrix: SparseMatrix, d: Tensor | None) -> None:
-        self.matrix = matrix
+        # The matrix holds this solver, so a strong reference would leave both to the collector.
+        self.matrix = matrix.with_values(matrix.values)
+        self.transpose, self.kernel = matrix.T.with_values(matrix.T.values), _kernel_of(matrix)
         self.d = None if d is None else d.detach().clone()
-        ones = torch.ones(matrix.shape[1], dtype=torch.float64, device=matrix.device)
-        squares = matrix.with_values(matrix.values.double().square())
-        diagonal = squares @ scale_rows(ones, self.d)
-        self.diagonal = torch.where(diagonal > 0, diagonal, 1)[:, None]
+        self.uneven = d is not None and d.numel() > 0 and bool(d.max() > _SPREAD * d.min())
         self.factor: Operator | None = None
+        self.formed: SparseMatrix | None = None
+        squares = matrix.scaled(None, self.d).values * matrix.values.double()
+        diagonal = squares.new_zeros(matrix.shape[0]).scatter_add_(0, matrix.rows, squares)
+        self.diagonal = torch.where(diagonal > 0, diagonal, 1)[:, None]
+        self.precondition: Operator = self.diagonal.reciprocal().mul
+        # What to try next, each time that iteration stalls.
+        self.remedies: list[str] = []
         # A column with c entries puts c^2 in the product, which a hub makes far too many.
-        entries = int(matrix.T.starts.diff().square().sum())
-        self.can_form = entries <= 10**5 + 40 * len(matrix.values)
-        if self.can_form and matrix.device.type == "cpu":
+        entries = int(self.transpose.starts.diff().square().sum())
+        if entries <= 10**5 + 40 * len(matrix.values):
             gram = self._form()
-            if factors_cheaply(gram):
-                self.factor = cholesky(gram)
+            if matrix.device.type == "cpu" and factors_cheaply(gram):
+                self.factor = self._factor(gram, quick_cholesky)
+                return
+            if gram.nnz < 2 * len(matrix.values) and not self.uneven:
+                self.formed = SparseMatrix.from_scipy(gram, matrix.device)
+            self.remedies += ["tree"] * (self.kernel is not None and d is not None)
+            self.remedies += ["factor"] * (len(diagonal) <= 20_000 or factors_cheaply(gram))
 
     def _form(self) -> Any:
-        """The Gram matrix made definite: exactly if its kernel is known, else by a shift."""
+        return (self.matrix.scaled(None, self.d).to_scipy() @ self.transpose.to_scipy()).astype(
+            float
+        )
+
+    def _factor(self, gram: Any, method: Callable[[Any], Operator]) -> Operator:
+        """Make the matrix definite: exactly if its kernel is known, else by a shift."""
         from scipy.sparse import diags_array
 
-        a = self.matrix.to_scipy().astype(float)
-        scaled = a if self.d is None else a @ diags_array(self.d.cpu().numpy())
-        kernel = _kernel_of(self.matrix)
         diagonal = self.diagonal[:, 0]
-        extra = _SHIFT * diagonal
-        if kernel is not None:
-            extra = torch.zeros_like(diagonal)
-            extra[kernel.anchors] = diagonal[kernel.anchors]
-        return scaled @ a.T + diags_array(extra.cpu().numpy())
+        extra = torch.zeros_like(diagonal)
+        if self.kernel is not None:
+            extra[self.kernel.anchors] = diagonal[self.kernel.anchors]
+        if not self.exact:
+            # Among very uneven weights, rounding alone can make a pivot negative.
+            extra += (_SHIFT if self.kernel is None else _ROUNDING / 10) * diagonal
+        return method(gram + diags_array(extra.cpu().numpy()))
 
     @property
     def exact(self) -> bool:
-        return self.factor is not None and _kernel_of(self.matrix) is not None
+        """Whether a factorisation needs no refinement."""
+        return self.kernel is not None and not self.uneven
 
     def __call__(self, b: Tensor, noise: Tensor | None) -> Tensor:
         if self.factor is not None and self.exact:
@@ -140,25 +158,31 @@ class _GramSolver:
         tolerance = b.new_full(b.shape[1:], _TOLERANCE)
         if noise is not None:
             tolerance = (noise / b.norm(dim=0)).nan_to_num(1.0).clamp(_TOLERANCE, 1)
-        if self.factor is not None:
+        if self.factor is not None and self.kernel is None:
             u, left = self._refine(self.factor, b, tolerance)
         else:
             u, left = conjugate_gradient(
                 self._multiply,
                 b,
-                precondition=lambda r: r / self.diagonal,
+                precondition=self.factor or self.precondition,
                 tolerance=tolerance,
-                max_steps=_PATIENCE + (0 if self.can_form else 2 * len(b)),
+                max_steps=_PATIENCE + (0 if self.remedies or self.factor else 2 * len(b)),
             )
         enough = max(1e3 * _TOLERANCE, float(tolerance.max()))
-        if left > enough and self.can_form and self.factor is None:
-            self.factor = cholesky(self._form())
+        if left > enough and self.remedies:
+            with torch.inference_mode(False), torch.no_grad():
+                if self.remedies.pop(0) == "tree":
+                    self.precondition = self._factor(_heaviest_tree(self._form()), quick_cholesky)
+                else:
+                    self.factor = self._factor(self._form(), cholesky)
             return self(b, noise)
         warn_if_short("The least-squares solve", left, enough)
         return u
 
     def _multiply(self, u: Tensor) -> Tensor:
-        return self.matrix @ scale_rows(self.matrix.T @ u, self.d)
+        if self.formed is not None:
+            return self.formed @ u
+        return self.matrix @ scale_rows(self.transpose @ u, self.d)
 
     def _refine(self, factor: Operator, b: Tensor, tolerance: Tensor) -> tuple[Tensor, float]:
         """Iterate on a shifted factor. Conjugate gradients would blow up rounding in the kernel."""
@@ -174,9 +198,25 @@ class _GramSolver:
         return u, float(left.max())
 
 
+def _heaviest_tree(gram: Any) -> Any:
+    """Keep of a graph's Laplacian only its heaviest spanning tree.
+
+    The more uneven the weights, the better this preconditions, just where the diagonal fails.
+    """
+    import numpy as np
+    from scipy.sparse import diags_array, triu
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    links = triu(gram, 1, format="csr")
+    kept = links * -minimum_spanning_tree(-abs(links)).sign()
+    kept, links = kept + kept.T, links + links.T
+    spare = np.maximum(gram.diagonal() - abs(links).sum(axis=1), _ROUNDING * gram.diagonal())
+    return kept + diags_array(abs(kept).sum(axis=1) + spare)
+
+
 def _rounding_level(solver: _GramSolver, x: Tensor) -> Tensor | None:
     """The size of the rounding error in ``A x``. It is outside the range, so don't chase it."""
-    if solver.exact or x.numel() == 0:
+    if (solver.exact and solver.factor is not None) or x.numel() == 0:
         return None
     return _ROUNDING * (solver.matrix.abs() @ x.detach().abs()).norm(dim=0)
 
@@ -205,5 +245,5 @@ class _Solve(torch.autograd.Function):
         v = _Solve.apply(grads[0], d, ctx.solver, None)
         if not ctx.needs_input_grad[1]:
             return v, None, None, None
-        transpose = ctx.solver.matrix.T
+        transpose = ctx.solver.transpose
         return v, -((transpose @ u) * (transpose @ v)).sum(1), None, None

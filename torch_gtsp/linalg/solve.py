@@ -91,6 +91,30 @@ def cholesky(matrix: Any) -> Operator:
     return solve
 
 
+def quick_cholesky(matrix: Any) -> Operator:
+    """:func:`cholesky`, ordered by minimum degree while that is the better bargain.
+
+    Nested dissection gives solves that are a little faster, but on a small matrix finding that
+    order takes three times as long as the whole factorisation.
+    """
+    import numpy as np
+    from qdldl import Solver
+    from scipy.sparse import triu
+
+    if not 0 < matrix.shape[0] <= 100_000:
+        return cholesky(matrix)
+    factor = Solver(triu(matrix, format="csc"), upper=True)
+
+    def solve(b: Tensor) -> Tensor:
+        columns = np.ascontiguousarray(b.detach().to("cpu", torch.float64).numpy().T)
+        if len(columns) == 1:
+            return torch.from_numpy(factor.solve(columns[0])[:, None]).to(b)
+        x = np.array([factor.solve(column) for column in columns]).reshape(columns.shape)
+        return torch.from_numpy(x).T.contiguous().to(b)
+
+    return solve
+
+
 def factors_cheaply(matrix: Any) -> bool:
     """Guess whether Cholesky stays sparse on a SciPy matrix, as on meshes but not expanders.
 

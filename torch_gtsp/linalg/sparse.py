@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -60,6 +60,22 @@ class SparseMatrix:
             )
             shape = int(matrix.shape[0]), int(matrix.shape[1])
             return cls(starts.long(), columns.long(), values, shape)
+
+    @classmethod
+    def stack(cls, blocks: Sequence[SparseMatrix]) -> SparseMatrix:
+        """Matrices of one width, each below the one before."""
+        if len(blocks) == 1:
+            return blocks[0]
+        starts, entries = [blocks[0].starts[:1]], 0
+        for block in blocks:
+            starts.append(block.starts[1:] + entries)
+            entries += len(block.values)
+        return cls(
+            torch.cat(starts),
+            torch.cat([block.columns for block in blocks]),
+            torch.cat([block.values for block in blocks]),
+            (sum(block.shape[0] for block in blocks), blocks[0].shape[1]),
+        )
 
     @classmethod
     def convert(cls, matrix: Any) -> SparseMatrix:
@@ -127,13 +143,19 @@ class SparseMatrix:
             check_invariants=False,
         )
 
-    def to_scipy(self, left: Tensor | None = None, right: Tensor | None = None) -> Any:
-        """``diag(left) A diag(right)`` as a ``csr_array`` that shares no memory with ``A``."""
-        from scipy.sparse import csr_array
-
+    def scaled(self, left: Tensor | None, right: Tensor | None) -> SparseMatrix:
+        """``diag(left) A diag(right)``, for constant factors. ``None`` stands for ones."""
+        if left is None and right is None:
+            return self
         values = self.values if left is None else self.values * left.index_select(0, self.rows)
         values = values if right is None else values * right.index_select(0, self.columns)
-        parts = tuple(part.cpu().numpy() for part in (values, self.columns, self.starts))
+        return self.with_values(values)
+
+    def to_scipy(self) -> Any:
+        """A ``scipy.sparse.csr_array`` that shares no memory with this matrix."""
+        from scipy.sparse import csr_array
+
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
         return csr_array(parts, shape=self.shape, copy=True)
 
     def cached(self, key: Hashable, build: Callable[[], _T]) -> _T:
@@ -164,34 +186,37 @@ class SparseMatrix:
             return x.new_zeros(self.shape[0], x.shape[1])
         if x.dtype not in (torch.float32, torch.float64):
             return self._multiply_floats(x.float()).to(x.dtype)
-        matrix = self.cached(x.dtype, lambda: self._compressed(x.dtype))
-        with torch.autocast(x.device.type, enabled=False):
-            if x.shape[1] == 1:
-                return torch.mv(matrix, x[:, 0].contiguous()).unsqueeze(1)
-            if x.dtype == torch.float32:
-                # The embedding kernel computes the same sum, and faster than the sparse one.
-                return torch.nn.functional.embedding_bag(
-                    matrix.col_indices(),
-                    (x.detach() if x.requires_grad else x).contiguous(),
-                    matrix.crow_indices(),
-                    mode="sum",
-                    per_sample_weights=matrix.values(),
-                    include_last_offset=True,
-                )
-            out = x.new_empty(self.shape[0], x.shape[1])
-            return torch.addmm(out, matrix, x.contiguous(), beta=0, out=out)
+        if x.dtype == torch.float32 and x.shape[1] > 1:
+            # The embedding kernel computes the same sum, and faster than the sparse one.
+            starts, columns, values = self._compact(x.dtype)
+            return torch.nn.functional.embedding_bag(
+                columns,
+                (x.detach() if x.requires_grad else x).contiguous(),
+                starts,
+                mode="sum",
+                per_sample_weights=values,
+                include_last_offset=True,
+            )
+        matrix = self.cached(("csr", x.dtype), lambda: self._compressed(x.dtype))
+        # Autocast leaves alone an operation that is given its output.
+        out = x.new_empty(self.shape[0], x.shape[1])
+        if x.shape[1] == 1:
+            torch.mv(matrix, x[:, 0].contiguous(), out=out[:, 0])
+            return out
+        return torch.addmm(out, matrix, x.contiguous(), beta=0, out=out)
+
+    def _compact(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        def build() -> tuple[Tensor, Tensor, Tensor]:
+            index = torch.int32 if max(len(self.values), *self.shape) < 2**31 else torch.int64
+            return self.starts.to(index), self.columns.to(index), self.values.to(dtype)
+
+        return self.cached(dtype, build)
 
     def _compressed(self, dtype: torch.dtype) -> Tensor:
-        index = torch.int32 if max(len(self.values), *self.shape) < 2**31 else torch.int64
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return torch.sparse_csr_tensor(
-                self.starts.to(index),
-                self.columns.to(index),
-                self.values.to(dtype),
-                self.shape,
-                check_invariants=False,
-            )
+            parts = self._compact(dtype)
+            return torch.sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 
     def _multiply_integers(self, x: Tensor) -> Tensor:
         if self.values.is_floating_point():

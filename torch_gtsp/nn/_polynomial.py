@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gtsp.groups import Group
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.topology.shift import FixedShift, Shift
+from torch_gtsp.topology.shift import Detour, FixedShift, Shift
 
 
 def plain_sum(
@@ -27,10 +27,38 @@ def plain_sum(
     return y.unflatten(0, x.shape[:2])
 
 
-def lean_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebyshev: bool) -> Tensor:
-    """:func:`plain_sum` with a backward pass that needs none of the terms to be stored."""
+def fixed_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebyshev: bool) -> Tensor:
+    """:func:`plain_sum` for constant shifts, which it applies on the side with fewer channels."""
+    if len(weight) == 1 or 2 * weight.shape[2] > 3 * weight.shape[1]:
+        return plain_sum(x, weight, shifts, chebyshev)
     y: Tensor = _LeanSum.apply(x, weight, shifts, chebyshev)
     return y
+
+
+def detour_sum(
+    x: Tensor, weight: Tensor, detours: Sequence[Detour], chebyshev: bool, separate: bool
+) -> Tensor:
+    """The same sum, worked out on the faces and the cofaces, where those are fewer.
+
+    The halves of ``L`` annihilate each other, so ``p(L)`` is ``p(0)`` plus ``H q(H)`` for each
+    half ``H``, with ``q`` of one degree less.
+    """
+    constant, blocks = weight[0], weight[1:].chunk(2 if separate else 1)
+    if chebyshev:
+        j = torch.arange(len(blocks[0]), device=weight.device)
+        signs = 1 - 2 * (j % 2)
+        constant = constant - sum((signs[:, None, None] * block).sum(0) for block in blocks)
+        # Column j holds the Chebyshev coefficients of (T_{j+1}(t) - T_{j+1}(-1)) / (2 t + 2).
+        quotients = (signs.outer(signs) * (j + 1 - j[:, None])).triu().to(weight.dtype)
+        quotients[0] /= 2
+        blocks = tuple(torch.tensordot(quotients, block, 1) for block in blocks)
+    y = (x @ constant).flatten(1)
+    for detour, block in zip(detours, (blocks[0], blocks[-1]), strict=True):
+        if detour.there.shape[0]:
+            near = (detour.there @ x.flatten(1)).unflatten(1, x.shape[1:])
+            far = detour.back @ fixed_sum(near, block, [detour.inner], chebyshev).flatten(1)
+            y = far.add_(y)
+    return y.unflatten(1, (x.shape[1], weight.shape[2]))
 
 
 def exact_sum(
@@ -83,8 +111,25 @@ def _terms(
             yield term.view(shape)
 
 
+def _nested_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebyshev: bool) -> Tensor:
+    """The sum by Horner's or Clenshaw's rule, which shifts outputs and not inputs."""
+    rows, cells = x.flatten(0, 1), (x.shape[0], x.shape[1] * weight.shape[2])
+    y = None
+    for shift, block in zip(shifts, weight[1:].chunk(len(shifts)), strict=True):
+        total, before = rows @ block[-1], None
+        for j in range(len(block) - 1, -1, -1):
+            following = (shift @ total.view(cells)).view(total.shape)
+            if chebyshev:
+                following = following if j else following.mul_(0.5)
+                following, before = following if before is None else following.sub_(before), total
+            total = following.addmm_(rows, block[j - 1]) if j else following
+        y = total.addmm_(rows, weight[0]) if y is None else y.add_(total)
+    assert y is not None
+    return y
+
+
 class _LeanSum(torch.autograd.Function):
-    """Both gradients come from the terms ``p_j(S^T) g`` of the upstream gradient ``g``."""
+    """Stores no terms: both gradients come from those of the upstream gradient, ``p_j(S^T) g``."""
 
     @staticmethod
     def forward(
@@ -93,7 +138,7 @@ class _LeanSum(torch.autograd.Function):
         ctx.save_for_backward(x, weight)
         ctx.shifts, ctx.chebyshev = shifts, chebyshev
         # A view returned from here could not be changed in place, as by ReLU(inplace=True).
-        return plain_sum(x, weight, shifts, chebyshev).detach()
+        return _nested_sum(x, weight, shifts, chebyshev).unflatten(0, x.shape[:2]).detach()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:

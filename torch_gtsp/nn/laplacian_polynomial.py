@@ -11,9 +11,11 @@ from torch_gtsp.groups import Group, VectorSpace, as_group
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.nn._eager import eager
-from torch_gtsp.nn._polynomial import exact_sum, lean_sum, plain_sum
+from torch_gtsp.nn._polynomial import detour_sum, exact_sum, fixed_sum, plain_sum
 from torch_gtsp.topology.complex import CellComplex, as_complex
-from torch_gtsp.topology.shift import Half, fixed_shift, laplacian_shift
+from torch_gtsp.topology.shift import Half, detours, fixed_shift, laplacian_shift
+
+_DETOUR_CELLS = 1000
 
 
 class LaplacianPolynomial(nn.Module):
@@ -127,22 +129,26 @@ class LaplacianPolynomial(nn.Module):
         cells, weight = x.to(dtype).movedim(-2, 0), self.weight.to(dtype)
         leading = cells.shape[:-1]
         cells = cells.reshape(len(cells), leading[1:].numel(), self.in_channels)
-
-        chebyshev = self.basis == "chebyshev"
-        span = (-2.0, 2.0) if chebyshev else (0.0, 1.0) if self.normalize else None
-        halves: list[Half] = ["lower", "upper"] if self.separate else ["both"]
-        options = [(X, self.k, half, self.signed, span) for half in halves]
-        weights = [X.weights(j) for j in (self.k - 1, self.k, self.k + 1)]
         with torch.autocast(x.device.type, enabled=False):
-            if torch.is_grad_enabled() and any(w is not None and w.requires_grad for w in weights):
-                y = plain_sum(cells, weight, [laplacian_shift(*o) for o in options], chebyshev)
-            else:
-                # The lean backward pass shifts the output's channels, the plain one the input's.
-                total = lean_sum if self.out_channels < 2 * self.in_channels else plain_sum
-                y = total(cells, weight, [fixed_shift(*o) for o in options], chebyshev)
-        y = y.view(*leading, self.out_channels).movedim(0, -2).contiguous()
+            y = self._sum(cells, weight, X)
+        y = y.reshape(*leading, self.out_channels).movedim(0, -2).contiguous()
         y = y if self.bias is None else y + self.bias
         return y if y.is_complex() and not x.is_complex() else y.to(x.dtype)
+
+    def _sum(self, x: Tensor, weight: Tensor, X: CellComplex) -> Tensor:
+        k, chebyshev = self.k, self.basis == "chebyshev"
+        span = (-2.0, 2.0) if chebyshev else (0.0, 1.0) if self.normalize else None
+        halves: list[Half] = ["lower", "upper"] if self.separate else ["both"]
+        options = [(X, k, half, self.signed, span) for half in halves]
+        weights = [X.weights(j) for j in (k - 1, k, k + 1)]
+        if torch.is_grad_enabled() and any(w is not None and w.requires_grad for w in weights):
+            return plain_sum(x, weight, [laplacian_shift(*option) for option in options], chebyshev)
+        # A detour takes longer to set up than one batch repays, and rounds worse at high degree.
+        fewer = X.num_cells(k - 1) + X.num_cells(k + 1) < 0.75 * len(halves) * X.shape[k]
+        lasting = X.shape[k] >= _DETOUR_CELLS and X.batch(k) is None
+        if self.signed and fewer and lasting and 2 <= self.degree <= 10:
+            return detour_sum(x, weight, detours(X, k, span), chebyshev, self.separate)
+        return fixed_sum(x, weight, [fixed_shift(*option) for option in options], chebyshev)
 
     def _in_integers(self, x: Tensor, X: CellComplex) -> Tensor:
         lower, upper = X.incidence(self.k), X.incidence(self.k + 1).T

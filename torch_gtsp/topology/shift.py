@@ -12,7 +12,7 @@ from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology.complex import CellComplex
 
 Half = Literal["lower", "upper", "both"]
-_FILL = 4  # a product is formed if it has at most this many terms for each entry of its factors
+_FILL = 8  # a product is formed if it has at most this many terms for each entry of a factor
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,15 @@ class _Gram:
     def times(self, factors: Tensor) -> _Gram:
         return replace(self, left=scale_rows(factors, self.left))
 
+    def reach(self) -> Tensor:
+        """The row sums with ``|A|`` for ``A``. For one use, scattering beats a sparse product."""
+        rows, columns = self.matrix.rows, self.matrix.columns
+        sizes, (height, width) = self.matrix.values.abs().double(), self.matrix.shape
+        terms = sizes if self.right is None else sizes * self.right[columns]
+        inner = scale_rows(sizes.new_zeros(height).scatter_add(0, rows, terms), self.middle)
+        outer = sizes.new_zeros(width).scatter_add(0, columns, sizes * inner.index_select(0, rows))
+        return scale_rows(outer, self.left)
+
 
 @dataclass(frozen=True)
 class Shift:
@@ -44,19 +53,18 @@ class Shift:
 
     def assemble(self, symmetric: bool) -> FixedShift:
         """Fold all scalings into one matrix, or into two if a hub would make one too full."""
-        import numpy as np
-        from scipy.sparse import diags_array, vstack
-
-        size, device = len(self.diagonal), self.diagonal.device
-        firsts = [gram.matrix.to_scipy(gram.middle, gram.right) for gram in self.grams]
-        seconds = [gram.matrix.to_scipy(None, gram.left) for gram in self.grams]
+        firsts = [gram.matrix.scaled(gram.middle, gram.right) for gram in self.grams]
+        seconds = [gram.matrix.scaled(None, gram.left) for gram in self.grams]
         if self.diagonal.any():
-            firsts.append(diags_array(np.ones(size), format="csr"))
-            seconds.append(diags_array(self.diagonal.cpu().numpy(), format="csr"))
-        first, second = vstack(firsts, format="csr"), vstack(seconds, format="csr").T.tocsr()
-        terms = np.square(np.diff(first.indptr).astype(np.int64)).sum()
-        factors = [second @ first] if terms <= _FILL * 2 * first.nnz else [first, second]
-        return FixedShift(tuple(SparseMatrix.from_scipy(f, device) for f in factors), symmetric)
+            cells = torch.arange(len(self.diagonal), device=self.diagonal.device)
+            shape = len(cells), len(cells)
+            firsts.append(SparseMatrix.from_sorted(cells, cells, torch.ones_like(cells), shape))
+            seconds.append(firsts[-1].with_values(self.diagonal))
+        first, second = SparseMatrix.stack(firsts), SparseMatrix.stack(seconds)
+        if first.starts.diff().square().sum() > _FILL * len(first.values):
+            return FixedShift((first, second.T), symmetric)
+        product = second.to_scipy().T.tocsr() @ first.to_scipy()
+        return FixedShift((SparseMatrix.from_scipy(product, first.device),), symmetric)
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,18 @@ class FixedShift:
         return x
 
 
+@dataclass(frozen=True)
+class Detour:
+    """A half ``c + back @ there`` of a shift, with ``inner = c + there @ back``.
+
+    A polynomial in the half is one in ``inner``, which acts on the faces or the cofaces.
+    """
+
+    there: SparseMatrix
+    inner: FixedShift
+    back: SparseMatrix
+
+
 def laplacian_shift(
     X: CellComplex, k: int, half: Half, signed: bool, span: tuple[float, float] | None
 ) -> Shift:
@@ -91,8 +111,7 @@ def laplacian_shift(
         "upper": _Gram(None, X.incidence(k + 1).T, _inverse(above), here),
     }
     ones = torch.ones(X.shape[k], dtype=torch.float64, device=X.device)
-    unsigned = {name: replace(gram, matrix=gram.matrix.abs()) for name, gram in grams.items()}
-    reach = {name: gram @ ones for name, gram in unsigned.items()}
+    reach = {name: gram.reach() for name, gram in grams.items()}
     scale, offset = ones, 0.0
     if span is not None:
         # Row sums bound each half. The signed halves act on orthogonal spaces, so don't add up.
@@ -102,7 +121,8 @@ def laplacian_shift(
     if signed:
         return Shift(tuple(grams[name].times(scale) for name in names), offset * ones)
     diagonal = offset + scale * sum(reach[name] for name in names)
-    return Shift(tuple(unsigned[name].times(-scale) for name in names), diagonal)
+    unsigned = (replace(grams[name], matrix=grams[name].matrix.abs()) for name in names)
+    return Shift(tuple(gram.times(-scale) for gram in unsigned), diagonal)
 
 
 def fixed_shift(
@@ -112,6 +132,26 @@ def fixed_shift(
     return X.cached(
         ("shift", k, half, signed, span),
         lambda: laplacian_shift(X, k, half, signed, span).assemble(X.weights(k) is None),
+        weights=(k - 1, k, k + 1),
+    )
+
+
+def detours(X: CellComplex, k: int, span: tuple[float, float] | None) -> list[Detour]:
+    """The lower and the upper half of the signed :func:`fixed_shift`, cached on the complex."""
+
+    def detour(gram: _Gram) -> Detour:
+        assert gram.left is not None
+        inner = _Gram(None, gram.matrix.T, scale_rows(gram.left, gram.right), gram.middle)
+        diagonal = gram.left.new_full(gram.matrix.shape[:1], span[0] if span else 0.0)
+        return Detour(
+            gram.matrix.scaled(None, gram.right),
+            Shift((inner,), diagonal).assemble(gram.middle is None),
+            gram.matrix.T.scaled(gram.left, gram.middle),
+        )
+
+    return X.cached(
+        ("detours", k, span),
+        lambda: [detour(gram) for gram in laplacian_shift(X, k, "both", True, span).grams],
         weights=(k - 1, k, k + 1),
     )
 
