@@ -1,3 +1,4 @@
+import pickle
 from itertools import combinations, product
 
 import networkx
@@ -66,6 +67,7 @@ def test_fewer_flips_than_half_the_distance_are_corrected(dual):
     words = code.encode(message, dual=dual)
     assert not code.syndrome(words, dual=dual).any()
     assert torch.equal(code.message(words ^ flips, dual=dual), message)
+    assert torch.equal(pickle.loads(pickle.dumps(code)).message(words, dual=dual), message)
 
 
 def test_mistakes_are_named():

@@ -45,7 +45,7 @@ class HomologicalCode:
     def __init__(self, X: CellComplex | Tensor, k: int = 1) -> None:
         self._complex, self._k = as_complex(X), k
         self._complex.check_dimension(k)
-        self.length, self.dimension = self._complex.shape[k], homology(X, k, _BITS).rank
+        self.length, self.dimension = self._complex.shape[k], homology(self._complex, k, _BITS).rank
         self._quantum = self._complex.num_cells(k + 1) > 0
         self._checks = [odd_part(maps_at(self._complex, k, dual)[0]) for dual in (False, True)]
         self._matchings: dict[bool, Any] = {}
@@ -140,6 +140,9 @@ class HomologicalCode:
             lightest, _ = lightest_solution(rows, [2] * rows.shape[0], word, modulus=2)
             best = min(best, int(lightest.sum()))
         return best
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_matchings": {}}
 
     def __repr__(self) -> str:
         # Printing must not set off a long search.

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_gtsp.algebra.reduction import cycles_of, maps_at
 from torch_gtsp.groups import DirectSum, Group, IntegersMod, Phases, VectorSpace
 from torch_gtsp.groups.integers import modulus_of
+from torch_gtsp.linalg.elimination import Rows
 from torch_gtsp.linalg.gram import shortest, solve_gram
 from torch_gtsp.linalg.integer import as_columns, from_columns, rows_of, signal_of
-from torch_gtsp.linalg.smith import Rows
 from torch_gtsp.linalg.sparse import SparseMatrix, on_columns
 from torch_gtsp.topology.complex import CellComplex, cell_name
 from torch_gtsp.topology.signals import checked_signal
@@ -117,7 +117,9 @@ def filling(
 
 def check_cycle(x: Tensor, X: CellComplex, k: int, group: Group, dual: bool = False) -> None:
     """Raise unless ``x``, which fits the complex and the group, is a cycle."""
-    leaks = _leaks(x, maps_at(X, k, dual)[0], group, None)
+    # What a solver returns, or what was once float32, still counts as a cycle here.
+    tolerance = 1e-6 if x.real.dtype == torch.float64 else None
+    leaks = _leaks(x, maps_at(X, k, dual)[0], group, tolerance)
     if leaks.any():
         co, cells = ("co", cell_name(k + 1)) if dual else ("", cell_name(k - 1))
         where = leaks.nonzero()[:, 0].tolist()

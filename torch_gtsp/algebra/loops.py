@@ -37,24 +37,25 @@ class LabelledGraph:
         outside, self.bits = checks.shape[0], readers.shape[0]
         self.nodes = outside + 1
         self.ends = [(*column, outside, outside)[:2] for column in _columns(checks)]
-        self.labels = [sum(1 << bit for bit in column) for column in _columns(readers)]
+        self.labels = list(map(frozenset, _columns(readers)))
         # A cycle outside the zero class has a labelled edge, so it passes one of these.
         self.sources = sorted({a for (a, _), v in zip(self.ends, self.labels, strict=True) if v})
 
     def shortest_essential(self) -> int:
         """The fewest edges in a cycle outside the zero class, of which there must be one."""
-        neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self.nodes)]
+        neighbours: list[list[tuple[int, frozenset[int]]]] = [[] for _ in range(self.nodes)]
         for (a, b), label in zip(self.ends, self.labels, strict=True):
             neighbours[a].append((b, label))
             neighbours[b].append((a, label))
         best, done = len(self.ends), set()
         for source in self.sources:
-            seen, level, depth = {source: (0, 0)}, [source], 0
+            seen, level, depth = {source: (0, frozenset[int]())}, [source], 0
             while level and 2 * depth + 1 < best:
                 following = []
                 for node in level:
-                    for other, label in neighbours[node]:
-                        label ^= seen[node][1]
+                    so_far = seen[node][1]
+                    for other, own in neighbours[node]:
+                        label = so_far ^ own if own else so_far
                         if other not in seen:
                             if other not in done:
                                 seen[other] = depth + 1, label
@@ -83,7 +84,8 @@ class LabelledGraph:
         classes, cost = np.arange(1 << self.bits), costs.detach().cpu().numpy()
         edge_of: dict[tuple[int, ...], int] = {}
         for edge in np.argsort(cost, kind="stable").tolist():
-            edge_of.setdefault((*sorted(self.ends[edge]), self.labels[edge]), edge)
+            bits = sum(1 << bit for bit in self.labels[edge])
+            edge_of.setdefault((*sorted(self.ends[edge]), bits), edge)
         a, b, label = np.array(list(edge_of)).T[:, :, None]
         ends = (a << self.bits | classes).ravel(), (b << self.bits | classes ^ label).ravel()
         prices = cost[list(edge_of.values())].repeat(len(classes))

@@ -18,6 +18,7 @@ from torch_gtsp.algebra.search import descend, eliminate
 from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.hodge.objective import Layout, Objective
 from torch_gtsp.linalg.congruences import lightest_solution
 from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, rows_of, stacked
 from torch_gtsp.linalg.solve import ConvergenceWarning
@@ -77,7 +78,7 @@ def class_norm(
     if not isinstance(group, VectorSpace | Integers | IntegersMod):
         raise TypeError(f"Expected Z, Z/n or a vector space, but got {group}.")
     check_cycle(x, X, k, group)
-    if X.num_cells(k + 1) == 0 or x.numel() == 0:
+    if len(X.incidence(k + 1).values) == 0 or x.numel() == 0:
         cycle, exact = x.clone(), True
     elif isinstance(group, VectorSpace):
         cycle, exact = _least_real(x, X, k, group, p)
@@ -106,20 +107,11 @@ def _least_real(
 
 
 def _least_convex(x: Tensor, X: CellComplex, k: int, group: VectorSpace, p: float) -> Tensor:
-    from torch_gtsp.linalg.convex import ConvexProblem
-    from torch_gtsp.linalg.terms import NormTerm
-
-    real = torch.view_as_real(x).flatten(1) if x.is_complex() else x
-    problem = ConvexProblem(x.device)
-    cycle = problem.variable(X.shape[k + 1], real.shape[1]).mapped(X.incidence(k + 1)) + real
-    residual, width = cycle.scaled(X.weights(k)), 1 + x.is_complex()
-    if group.shape:
-        frame = group.whiten(torch.eye(x.shape[1], dtype=real.dtype, device=x.device)).T
-        residual = residual.mixed(torch.kron(frame.contiguous(), torch.eye(width).to(real)))
-        width = residual.shape[1]
-    problem.add(NormTerm(residual, p=p, width=width))
-    least = cycle.at(problem.solve().variables)
-    return torch.complex(least[:, ::2], least[:, 1::2]) if x.is_complex() else least
+    layout = Layout(x, group)
+    objective = Objective(X, k, layout)
+    cycle = objective.variable(k + 1).mapped(X.incidence(k + 1)) + layout.table(x)
+    objective.penalize(cycle, k, 1.0, p, powered=False)
+    return layout.signal(cycle.at(objective.problem.solve().variables))
 
 
 def _least_whole(

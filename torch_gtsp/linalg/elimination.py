@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from heapq import heapify, heappop, heappush
+from heapq import heappop, heappush
 from itertools import pairwise
 from math import gcd
 from typing import Any
@@ -28,8 +28,25 @@ class Mix:
         return self.matrix.inv().numer_denom()[0]
 
 
-# Any other step is a pivot's line, and the multiple of it taken from each other line.
-Step = tuple[int, Line] | Mix
+class Steps:
+    """Row operations in order. Most take multiples of a pivot's line from other lines.
+
+    A pair for each step would make Python's garbage collector walk all of them again and again.
+    """
+
+    def __init__(self) -> None:
+        self._pivots: list[int] = []
+        self._changes: list[Line | Mix] = []
+
+    def append(self, pivot: int, change: Line | Mix) -> None:
+        self._pivots.append(pivot)
+        self._changes.append(change)
+
+    def __iter__(self) -> Iterator[tuple[int, Line | Mix]]:
+        return zip(self._pivots, self._changes, strict=True)
+
+    def __reversed__(self) -> Iterator[tuple[int, Line | Mix]]:
+        return zip(reversed(self._pivots), reversed(self._changes), strict=True)
 
 
 def _transposed(rows: Rows) -> Rows:
@@ -59,13 +76,15 @@ class Elimination:
         self.modulus = modulus
         rows = reduced(rows, modulus)
         self.lines = rows, _transposed(rows)
-        self.steps: tuple[list[Step], list[Step]] = [], []
+        self.steps = Steps(), Steps()
         self.pivots: list[tuple[int, int, int]] = []
-        # A line is queued as one integer: its length, then its index, then its side.
-        self.stride = 2 * max(max(side, default=0) for side in self.lines) + 2
-        self.queued = {2 * i + s: len(line) for s in (0, 1) for i, line in self.lines[s].items()}
-        self.queue = [length * self.stride + name for name, length in self.queued.items()]
-        heapify(self.queue)
+        # Lines wait in a stack for each length, as twice their index plus their side. Taking the
+        # latest first keeps the work in one neighbourhood, and so in the processor's cache.
+        self.queued: dict[int, int] = {}
+        self.stacks: dict[int, list[int]] = {}
+        self.lengths: list[int] = []
+        for side in (0, 1):
+            self._enqueue(side, list(self.lines[side])[::-1])
 
     def run(self) -> None:
         """Make the matrix diagonal, then mix pairs of entries until all divide one another."""
@@ -110,7 +129,7 @@ class Elimination:
         lines, across, own, others = self.lines[side], self.lines[1 - side], *used[:: 1 - 2 * side]
         dense = fmpz_mat([[lines[i].get(j, 0) for j in others] for i in own])
         hermite, change = dense.hnf(transform=True)
-        self.steps[side].append(Mix(own, change))
+        self.steps[side].append(own[0], Mix(own, change))
         for i, entries in zip(own, hermite.tolist(), strict=True):
             lines[i] = {j: int(v) for j, v in zip(others, entries, strict=True) if v}
         across.clear()
@@ -119,9 +138,12 @@ class Elimination:
             self._enqueue(s, used[s])
 
     def _eliminate_units(self) -> None:
-        queue, queued, modulus = self.queue, self.queued, self.modulus
-        while queue:
-            length, name = divmod(heappop(queue), self.stride)
+        lengths, queued, modulus = self.lengths, self.queued, self.modulus
+        while lengths:
+            length = lengths[0]
+            name = self.stacks[length].pop()
+            if not self.stacks[length]:
+                del self.stacks[heappop(lengths)]
             if queued.get(name) != length:
                 continue
             del queued[name]
@@ -179,7 +201,7 @@ class Elimination:
     def _subtract(self, side: int, own: int, multiples: Line) -> None:
         if not multiples:
             return
-        self.steps[side].append((own, multiples))
+        self.steps[side].append(own, multiples)
         lines, across, modulus = self.lines[side], self.lines[1 - side], self.modulus
         source, half = list(lines[own].items()), (modulus - 1) // 2
         for i, multiple in multiples.items():
@@ -201,6 +223,9 @@ class Elimination:
                 # A line that has grown keeps its place, and is put back when it comes up.
                 if length < queued.get(name, length + 1):
                     queued[name] = length
-                    heappush(self.queue, length * self.stride + name)
+                    if length not in self.stacks:
+                        self.stacks[length] = []
+                        heappush(self.lengths, length)
+                    self.stacks[length].append(name)
             else:
                 lines.pop(index, None)

@@ -8,7 +8,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.smith import Rows, SmithForm
+from torch_gtsp.linalg.elimination import Rows
+from torch_gtsp.linalg.smith import SmithForm
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 

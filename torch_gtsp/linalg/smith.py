@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from math import gcd
 from typing import Any
 
-from torch_gtsp.linalg.elimination import Elimination, Line, Mix, Rows, Step, reduced
+from torch_gtsp.linalg.elimination import Elimination, Line, Mix, Rows, Steps, reduced
 
 
 class SmithForm:
@@ -79,24 +79,23 @@ class SmithForm:
                 y[column] = {j: entry // divisor * inverse for j, entry in line.items()}
         return None if any(left.values()) else self.right(y)
 
-    def _scatter(self, steps: Iterable[Step], x: Rows, sign: int) -> Rows:
+    def _scatter(self, steps: Iterable[tuple[int, Line | Mix]], x: Rows, sign: int) -> Rows:
         x = reduced(x, self.modulus)
-        for step in steps:
+        for pivot, step in steps:
             if isinstance(step, Mix):
                 _mix(x, step.lines, step.inverse if sign > 0 else step.matrix)
-            elif line := x.get(step[0]):
-                for other, multiple in step[1].items():
+            elif line := x.get(pivot):
+                for other, multiple in step.items():
                     add_multiple(x.setdefault(other, {}), sign * multiple, line, self.modulus)
         return x
 
-    def _gather(self, steps: list[Step], x: Rows) -> Rows:
+    def _gather(self, steps: Steps, x: Rows) -> Rows:
         x = reduced(x, self.modulus)
-        for step in reversed(steps):
+        for pivot, step in reversed(steps):
             if isinstance(step, Mix):
                 _mix(x, step.lines, step.matrix.transpose())
                 continue
-            pivot, multiples = step
-            for other, multiple in multiples.items():
+            for other, multiple in step.items():
                 if line := x.get(other):
                     add_multiple(x.setdefault(pivot, {}), -multiple, line, self.modulus)
         return x

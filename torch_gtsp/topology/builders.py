@@ -178,4 +178,13 @@ def _rebuilt(
         for k in kept
         if (w := X.weights(k)) is not None
     }
-    return CellComplex(shape[0], boundaries, vertices=old | (vertices or {}), weights=weights)
+    # New cells would belong to no member of a batch.
+    batch = {k: b for k in range(X.dim + 1) if shape == X.shape and (b := X.batch(k)) is not None}
+    return CellComplex(
+        shape[0],
+        boundaries,
+        vertices=old | (vertices or {}),
+        weights=weights,
+        batch=batch,
+        num_members=X.num_members if batch else 1,
+    )
