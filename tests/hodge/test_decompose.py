@@ -19,6 +19,10 @@ AWKWARD = {
     "sphere": lambda: CellComplex.from_simplices(itertools.combinations(range(4), 3)),
     "voids": lambda: CellComplex.from_simplices(itertools.combinations(range(6), 3)),
     "solid": lambda: CellComplex.from_simplices([(0, 1, 2, 3), (1, 2, 3, 4), (0, 5), (4, 5)]),
+    "void with flaps": lambda: CellComplex.from_simplices(
+        [*itertools.combinations(range(4), 3), *((0, 1, i) for i in range(4, 8)), (1, 4, 5)]
+    ),
+    "book": lambda: CellComplex.from_simplices([(0, 1, i) for i in range(2, 6)]),
     "projective": lambda: CellComplex.from_boundaries(
         [[[-1, -1, 0], [1, 1, 0]], [[-1, 1], [1, -1], [1, 1]]]
     ),
@@ -92,7 +96,7 @@ def test_a_pure_gradient_has_no_curl_though_rounding_says_so(direct, monkeypatch
     assert grad.abs().max() < 1e-10
 
 
-@pytest.mark.parametrize("name", ["kite", "multigraph", "sphere", "voids"])
+@pytest.mark.parametrize("name", ["kite", "multigraph", "sphere", "voids", "void with flaps"])
 def test_gradients_in_the_signal_and_all_weights(name):
     X = AWKWARD[name]()
 

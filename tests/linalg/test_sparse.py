@@ -18,3 +18,23 @@ def test_integer_sums_are_exact_up_to_the_limit_and_an_error_past_it():
     assert (matrix @ torch.tensor([2**62, 2**62, 1])).item() == 2**63 - 1
     with pytest.raises(OverflowError):
         matrix @ torch.tensor([2**62, 2**62, 0])
+
+
+@pytest.mark.parametrize("size", [5, 60])
+def test_transposing_stacking_and_scaling_agree_with_dense_matrices(size):
+    dense = torch.randint(-1, 2, (size, size + 1))
+    matrix, left, right = SparseMatrix.convert(dense), torch.rand(size), torch.rand(size + 1)
+    assert torch.equal(matrix.T.to_torch().to_dense(), dense.T)
+    assert matrix.T.T is matrix
+    assert torch.equal(SparseMatrix.stack([matrix] * 2).to_torch().to_dense(), dense.repeat(2, 1))
+    assert torch.equal(
+        matrix.scaled(left, right).to_torch().to_dense(), left[:, None] * dense * right
+    )
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_autocast_leaves_the_product_precise(channels):
+    matrix, x = SparseMatrix.convert(torch.randint(-1, 2, (5, 6))), torch.randn(6, channels)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        product = matrix @ x
+    assert torch.equal(product, matrix @ x)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_gtsp.linalg.kernels import core_of, kernel_of
 from torch_gtsp.linalg.solve import (
     Operator,
     cholesky,
@@ -33,7 +33,7 @@ def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
     :func:`shortest`, both of which are differentiable in ``x`` and ``d``. ``None`` stands for
     ones. The solver stays with the matrix for as long as ``d`` keeps its values.
     """
-    if _kernel_of(matrix) is None and _kernel_of(matrix.T) is not None:
+    if kernel_of(matrix) is None and kernel_of(matrix.T) is not None:
         # The transpose is the easy side, as for signals on nodes: find A^T u first, then u.
         inverse = None if d is None else 1 / d
         image = scale_rows(shortest(matrix.T, x, inverse), inverse)
@@ -47,7 +47,12 @@ def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
 
 def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
     """The ``v`` with ``A^T v = A^T u`` that has the least ``sum(metric * v^2)``."""
-    kernel = _kernel_of(matrix)
+    kernel = kernel_of(matrix)
+    if kernel is None and (core := core_of(matrix)) is not None:
+        rows, part = core
+        return u.index_copy(
+            0, rows, shortest(part, u[rows], None if metric is None else metric[rows])
+        )
     if kernel is None:
         inverse = None if metric is None else 1 / metric
         return scale_rows(matrix @ solve_gram(matrix.T, inverse, u), inverse)
@@ -58,55 +63,13 @@ def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
     return u - basis.T @ ((basis @ scale_rows(u, metric)) / lengths)
 
 
-@dataclass(frozen=True)
-class _Kernel:
-    """The kernel of ``A^T`` as rows of signs with disjoint supports, and one cell of each."""
-
-    basis: SparseMatrix
-    anchors: Tensor
-
-
-def _kernel_of(matrix: SparseMatrix) -> _Kernel | None:
-    return matrix.cached("kernel", lambda: _signed_components(matrix))
-
-
-def _signed_components(matrix: SparseMatrix) -> _Kernel | None:
-    """Read off the kernel where each column ties at most two rows, as on graphs and surfaces.
-
-    Each row gets a plus copy and a minus copy, and a column joins the copies that must be equal.
-    A row whose two copies end up joined is forced to zero.
-    """
-    import numpy as np
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    size = matrix.shape[0]
-    ties = matrix.T.to_scipy()
-    counts = np.diff(ties.indptr)
-    pair, alone = ties.indptr[:-1][counts == 2], ties.indices[ties.indptr[:-1][counts == 1]]
-    if (counts > 2).any() or (abs(ties.data[pair]) != abs(ties.data[pair + 1])).any():
-        return None
-    a, b = ties.indices[pair], ties.indices[pair + 1]
-    flip = size * (ties.data[pair] == ties.data[pair + 1])
-    ends = np.r_[a, a + size, alone], np.r_[b + flip, b + size - flip, alone + size]
-    copies = coo_array((np.ones(len(ends[0]), bool), ends), shape=(2 * size, 2 * size))
-    plus, minus = connected_components(copies, directed=False)[1].reshape(2, size)
-    free = np.flatnonzero(plus != minus)
-    _, first, part = np.unique(np.minimum(plus, minus)[free], True, True)
-    signs = np.where(plus < minus, 1, -1)[free]
-    rows, columns, values, anchors = (
-        torch.as_tensor(array, device=matrix.device) for array in (part, free, signs, free[first])
-    )
-    return _Kernel(SparseMatrix.from_entries(rows, columns, values, (len(first), size)), anchors)
-
-
 class _GramSolver:
     """Solves with ``A diag(d) A^T``: by Cholesky where that stays sparse, else by iteration."""
 
     def __init__(self, matrix: SparseMatrix, d: Tensor | None) -> None:
         # The matrix holds this solver, so a strong reference would leave both to the collector.
         self.matrix = matrix.with_values(matrix.values)
-        self.transpose, self.kernel = matrix.T.with_values(matrix.T.values), _kernel_of(matrix)
+        self.transpose, self.kernel = matrix.T.with_values(matrix.T.values), kernel_of(matrix)
         self.d = None if d is None else d.detach().clone()
         self.uneven = d is not None and d.numel() > 0 and bool(d.max() > _SPREAD * d.min())
         self.factor: Operator | None = None
@@ -130,9 +93,8 @@ class _GramSolver:
             self.remedies += ["factor"] * (len(diagonal) <= 20_000 or factors_cheaply(gram))
 
     def _form(self) -> Any:
-        return (self.matrix.scaled(None, self.d).to_scipy() @ self.transpose.to_scipy()).astype(
-            float
-        )
+        left = self.matrix.scaled(None, self.d).to_scipy(copy=False)
+        return left.astype(float, copy=False) @ self.transpose.to_scipy(copy=False)
 
     def _factor(self, gram: Any, method: Callable[[Any], Operator]) -> Operator:
         """Make the matrix definite: exactly if its kernel is known, else by a shift."""

@@ -129,13 +129,12 @@ def factors_cheaply(matrix: Any) -> bool:
         return True
     matrix = matrix.tocsr()
     ordinary = np.diff(matrix.indptr) <= 2 * np.sqrt(size)
-    hubs = size - int(ordinary.sum())
-    rest = matrix[ordinary][:, ordinary] if hubs else matrix
-    width = hubs
+    width = size - int(ordinary.sum())
+    rest = matrix[ordinary][:, ordinary] if width else matrix
     if rest.nnz:
-        place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
-        entries = rest.tocoo()
-        width += int(np.abs(place[entries.row] - place[entries.col]).max())
+        place = np.empty(rest.shape[0], np.int32)
+        place[reverse_cuthill_mckee(rest, symmetric_mode=True)] = np.arange(len(place))
+        width += int(np.abs(place.repeat(np.diff(rest.indptr)) - place[rest.indices]).max())
     return bool(width**3 <= max(3e9, 2e4 * matrix.nnz))
 
 

@@ -45,7 +45,9 @@ class SparseMatrix:
     ) -> SparseMatrix:
         """Build from distinct nonzero entries that are sorted by row, then by column."""
         counts = torch.bincount(rows, minlength=shape[0])
-        return cls(torch.cat([counts.new_zeros(1), counts.cumsum(0)]), columns, values, shape)
+        matrix = cls(torch.cat([counts.new_zeros(1), counts.cumsum(0)]), columns, values, shape)
+        matrix._cache["rows"] = rows
+        return matrix
 
     @classmethod
     def from_scipy(cls, matrix: Any, device: torch.device | str = "cpu") -> SparseMatrix:
@@ -113,11 +115,15 @@ class SparseMatrix:
         return self.cached("transpose", self._transpose) if origin is None else origin
 
     def _transpose(self) -> SparseMatrix:
-        if self.device.type == "cpu":  # SciPy counts where torch would sort
-            other = SparseMatrix.from_scipy(self.to_scipy().T)
+        shape = self.shape[1], self.shape[0]
+        if self.device.type == "cpu" and len(self.values) > 500:  # SciPy counts and doesn't sort
+            flipped = self.to_scipy(copy=False).tocsc()
+            parts = (torch.from_numpy(part) for part in (flipped.indptr, flipped.indices))
+            starts, columns = (part.long() for part in parts)
+            other = SparseMatrix(starts, columns, torch.from_numpy(flipped.data), shape)
         else:
-            shape = self.shape[1], self.shape[0]
-            other = SparseMatrix.from_entries(self.columns, self.rows, self.values, shape)
+            rows, order = self.columns.sort(stable=True)
+            other = SparseMatrix.from_sorted(rows, self.rows[order], self.values[order], shape)
         other._cache["origin"] = weakref.ref(self)
         return other
 
@@ -151,12 +157,12 @@ class SparseMatrix:
         values = values if right is None else values * right.index_select(0, self.columns)
         return self.with_values(values)
 
-    def to_scipy(self) -> Any:
-        """A ``scipy.sparse.csr_array`` that shares no memory with this matrix."""
+    def to_scipy(self, *, copy: bool = True) -> Any:
+        """A ``scipy.sparse.csr_array``. Without ``copy`` it shares memory, so only read it."""
         from scipy.sparse import csr_array
 
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
-        return csr_array(parts, shape=self.shape, copy=True)
+        return csr_array(parts, shape=self.shape, copy=copy)
 
     def cached(self, key: Hashable, build: Callable[[], _T]) -> _T:
         """Build something about this matrix once, outside autograd and inference mode."""

@@ -105,13 +105,14 @@ def _union(table: Tensor, entries: Tensor, edge_index: Tensor, batch: bool) -> C
         raise ValueError(_CHANGED)
     edge_index = edge_index.long().clone()
     boundaries = [graph_boundary(edge_index, shape[0])]
-    shifts = offsets[members, dimensions - 1], offsets[members, dimensions], 0 * members
-    entries = entries + torch.stack(shifts, 1).repeat_interleave(sizes, 0)
+    owners = torch.repeat_interleave(sizes)
+    rows = entries[:, 0] + offsets[members, dimensions - 1].index_select(0, owners)
+    columns = entries[:, 1] + offsets[members, dimensions].index_select(0, owners)
     for k in range(2, len(shape)):
-        own = entries if len(shape) == 3 else entries[(dimensions == k).repeat_interleave(sizes)]
-        rows, columns, values = own.T.contiguous()
-        values = values * _directions(edge_index).index_select(0, rows) if k == 2 else values
-        boundaries.append(SparseMatrix.from_sorted(rows, columns, values, (shape[k - 1], shape[k])))
+        own = slice(None) if len(shape) == 3 else dimensions[owners] == k
+        signs = _directions(edge_index).index_select(0, rows[own]) if k == 2 else 1
+        parts = rows[own], columns[own], signs * entries[own, 2]
+        boundaries.append(SparseMatrix.from_sorted(*parts, (shape[k - 1], shape[k])))
     if len(shape) > 2:
         _check_closed(edge_index, boundaries[1])
     return CellComplex(

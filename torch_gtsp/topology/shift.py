@@ -63,7 +63,7 @@ class Shift:
         first, second = SparseMatrix.stack(firsts), SparseMatrix.stack(seconds)
         if first.starts.diff().square().sum() > _FILL * len(first.values):
             return FixedShift((first, second.T), symmetric)
-        product = second.to_scipy().T.tocsr() @ first.to_scipy()
+        product = second.T.to_scipy(copy=False) @ first.to_scipy(copy=False)
         return FixedShift((SparseMatrix.from_scipy(product, first.device),), symmetric)
 
 

@@ -107,12 +107,12 @@ def span(boundary: SparseMatrix, faces: Tensor) -> Tensor | None:
 
 def graph_boundary(edge_index: Tensor, num_nodes: int) -> SparseMatrix:
     """``B_1`` of a directed multigraph."""
-    count = edge_index.shape[1]
-    edges = torch.arange(count, device=edge_index.device)
-    signs = torch.cat([-torch.ones_like(edges), torch.ones_like(edges)])
-    return SparseMatrix.from_entries(
-        edge_index.flatten(), edges.repeat(2), signs, (num_nodes, count)
-    )
+    ends, slots = edge_index.T.flatten().sort(stable=True)
+    edges, loops = slots >> 1, edge_index[0] == edge_index[1]
+    if loops.any():
+        proper = ~loops[edges]
+        ends, slots, edges = ends[proper], slots[proper], edges[proper]
+    return SparseMatrix.from_sorted(ends, edges, 2 * (slots & 1) - 1, (num_nodes, len(loops)))
 
 
 def triangles_of(pairs: Tensor, num_nodes: int) -> Tensor:
