@@ -114,8 +114,8 @@ class Flows:
         """The distance between the ends of each edge, if the positions are known."""
         if self.positions is None:
             return None
-        source, target = self.positions[self.edge_index]
-        return (target - source).square().sum(1).sqrt()
+        source, target = self.edge_index
+        return (self.positions[target] - self.positions[source]).square().sum(1).sqrt()
 
     @property
     def observed(self) -> Tensor:

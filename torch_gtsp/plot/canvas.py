@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def root_figure(ax: Axes) -> Figure:
-    return cast("Figure", ax.figure.figure)
+    return ax.figure.figure
 
 
 def literal(text: str, most: int = 60) -> dict[str, Any]:

@@ -120,9 +120,9 @@ def _arrows(ax: Axes, paths: Floats, signs: Floats, colours: Floats, boldness: f
             color=colours,
             pivot="middle",
             units="inches",
-            scale=22 / boldness,
+            scale=17 / boldness,
             scale_units="inches",
-            width=0.012 * boldness,
+            width=0.017 * boldness,
             headwidth=3,
             headlength=3.8,
             headaxislength=3.2,
@@ -132,16 +132,16 @@ def _arrows(ax: Axes, paths: Floats, signs: Floats, colours: Floats, boldness: f
 
 
 def _nodes(ax: Axes, flows: Flows, points: Floats, potential: Tensor | None) -> None:
-    count = len(points)
+    count, (x, y) = len(points), points.T
     area = float(np.clip(4000 / count, 0.6, 90))
     if potential is not None:
         level = as_floats(potential, count, "potential", "nodes")
         top = usual_limit(np.abs(level))
-        dots = ax.scatter(*points.T, s=area, c=level / top, cmap="coolwarm", vmin=-1, vmax=1)
+        dots = ax.scatter(x, y, s=area, c=level / top, cmap="coolwarm", vmin=-1, vmax=1)
         dots.set(zorder=3, linewidth=0, rasterized=count > _MOST_VECTORS)
         _bar(ax, ScalarMappable(Normalize(-top, top), "coolwarm"), "potential", "neither", 0.55)
     elif count <= _MOST_DASHES:
-        ax.scatter(*points.T, s=area / 4, color="#444b54", linewidth=0, zorder=3)
+        ax.scatter(x, y, s=area / 4, color="#444b54", linewidth=0, zorder=3)
     if count <= _MOST_NAMES:
         for name, point in zip(flows.nodes, points.tolist(), strict=True):
             label = ax.annotate("", point, (4, 4), textcoords="offset points", fontsize=7, zorder=4)

@@ -12,20 +12,11 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows
 from torch_gtsp.hodge.decompose import HodgeParts
-from torch_gtsp.plot.canvas import (
-    FILL,
-    INK,
-    as_floats,
-    as_times,
-    literal,
-    new_figure,
-    root_figure,
-    tidy,
-)
+from torch_gtsp.plot import canvas
 from torch_gtsp.plot.graph import network, usual_limit
 from torch_gtsp.plot.placement import layout
 
-_PARTS = {"gradient": INK, "curl": FILL, "harmonic": "#3a9679"}
+_PARTS = {"gradient": canvas.INK, "curl": canvas.FILL, "harmonic": "#3a9679"}
 _MOST_POTENTIALS = 10
 
 
@@ -54,7 +45,7 @@ def hodge_parts(flows: Flows, parts: HodgeParts, *, step: int | None = None) -> 
     shares = (energy / energy.sum(0)).nan_to_num()
     step = int(energy.sum(0).argmax()) if step is None else step
 
-    figure = new_figure(14, 8 if steps > 1 else 5.4)
+    figure = canvas.new_figure(14, 8 if steps > 1 else 5.4)
     grid = figure.add_gridspec(1 + (steps > 1), 3, height_ratios=(2, 1)[: 1 + (steps > 1)])
     placed = replace(flows, positions=layout(flows))
     limit = usual_limit(signals[..., step].abs().amax(0).numpy())
@@ -68,7 +59,7 @@ def hodge_parts(flows: Flows, parts: HodgeParts, *, step: int | None = None) -> 
             ax=figure.add_subplot(grid[0, i]),
         )
     if steps > 1:
-        time = as_times(flows, flows.grid.times)
+        time = canvas.as_times(flows, flows.grid.times)
         shown = np.datetime_as_string(time[step], "s") if flows.dated else f"time {time[step]:g}"
         figure.suptitle(f"At {shown}".replace("T", " ").removesuffix(" 00:00:00"), fontsize=11)
         _potentials(left := figure.add_subplot(grid[1, :2]), flows, potential)
@@ -78,14 +69,16 @@ def hodge_parts(flows: Flows, parts: HodgeParts, *, step: int | None = None) -> 
         right.legend(fontsize=8, loc="lower right")
         right.margins(0)
         for ax in (left, right):
-            tidy(ax, dated=flows.dated)
+            canvas.tidy(ax, dated=flows.dated)
     return figure
 
 
 def _potentials(ax: Axes, flows: Flows, potential: Tensor) -> None:
     change = potential - potential.mean(1, keepdim=True)
     nodes = change.abs().mean(1).argsort(descending=True, stable=True)[:_MOST_POTENTIALS].tolist()
-    lines = ax.plot(as_times(flows, flows.grid.times), change[nodes].T.numpy(), linewidth=0.9)
+    lines = ax.plot(
+        canvas.as_times(flows, flows.grid.times), change[nodes].T.numpy(), linewidth=0.9
+    )
     legend = ax.legend(
         lines,
         [""] * len(lines),
@@ -95,7 +88,7 @@ def _potentials(ax: Axes, flows: Flows, potential: Tensor) -> None:
         frameon=False,
     )
     for label, node in zip(legend.get_texts(), nodes, strict=True):
-        label.update(literal(flows.nodes[node], 20))
+        label.update(canvas.literal(flows.nodes[node], 20))
     which = "each node" if len(nodes) == len(potential) else "the nodes that move most"
     ax.set_title(f"Potential less its mean, for {which}", fontsize=10)
 
@@ -112,19 +105,19 @@ def spectrum(
         label: The name in the legend, drawn as it is.
         ax: Where to draw. The default is a new figure.
     """
-    ax = ax or new_figure(7, 3.5).add_subplot()
+    ax = ax or canvas.new_figure(7, 3.5).add_subplot()
     energy = coefficients.detach().abs().double().square()
     if energy.dim() > 1:
         energy = energy.movedim(-2, 0).flatten(1).sum(1)
     count = eigenvalues.numel()
-    x = as_floats(eigenvalues, count, "eigenvalues", "frequencies")
-    y = as_floats(energy, count, "coefficients", "frequencies")
+    x = canvas.as_floats(eigenvalues, count, "eigenvalues", "frequencies")
+    y = canvas.as_floats(energy, count, "coefficients", "frequencies")
     (dots,) = ax.plot(x, y, "o", markersize=3.5, label=label)
     ax.vlines(x, 0, y, dots.get_color(), linewidth=0.8)
     ax.set(xlabel="eigenvalue", ylabel="energy")
     if named := [line for line in ax.lines if not str(line.get_label()).startswith("_child")]:
         legend = ax.legend(named, [""] * len(named), frameon=False, fontsize=8)
         for text, line in zip(legend.get_texts(), named, strict=True):
-            text.update(literal(str(line.get_label())))
-    tidy(ax)
-    return root_figure(ax)
+            text.update(canvas.literal(str(line.get_label())))
+    canvas.tidy(ax)
+    return canvas.root_figure(ax)

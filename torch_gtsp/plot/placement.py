@@ -42,7 +42,7 @@ def layout(flows: Flows) -> Tensor:
 
 def _circle(count: int) -> Floats:
     angle = 2 * np.pi * np.arange(count) / count
-    return np.stack([-np.cos(angle), np.sin(angle)], axis=1) * 0.55
+    return np.stack([-0.55 * np.cos(angle), 0.55 * np.sin(angle)], axis=1)
 
 
 def _place(graph: Any, generator: np.random.Generator) -> Floats:

@@ -19,11 +19,7 @@ def overview(
 ) -> Figure:
     """The filled network, and beside it some series or, if it is static, the filled values.
 
-    Args:
-        flows: The cells, with their gaps.
-        filled: The estimate of each cell.
-        std: Its standard deviation.
-        truth: The true value of each cell, where that is known.
+    The arguments are those of :func:`series`.
     """
     count, observed = len(flows.edge), flows.observed
     estimate = as_floats(filled, count, "filled", "cells")
@@ -65,12 +61,11 @@ def _ranked(ax: Axes, observed: Floats, filled: Floats, std: Floats | None) -> N
     ):
         rank = 100 * (np.arange(len(values)) + 0.5) / max(len(values), 1)
         ax.plot(rank, values, ".-" if len(values) <= 100 else "-", color=colour, label=label)
-    if std is not None and len(filled):
+    if std is not None and len(filled) and np.isfinite(std + filled).all():
         low, high = (filled[order] + side * NINETY_PERCENT * std[order] for side in (-1, 1))
-        width = float(np.clip(350 / len(filled), 0.1, 4))
-        bands = ax.vlines(rank, low, high, FILL, linewidth=width, alpha=0.25)
-        bands.set(rasterized=True, zorder=1)
-        ax.fill_between([], [], color=FILL, alpha=0.25, linewidth=0, label="90% band")
+        stairs = np.linspace(0, 100, len(filled) + 1)
+        band = ax.stairs(high, stairs, baseline=low, fill=True, label="90% band")
+        band.set(color=FILL, alpha=0.25, linewidth=0, rasterized=True)
     ax.set(xlabel="rank among its kind, in %", ylabel="flow", xlim=(0, 100))
     ax.set_title("Observed and filled values, each sorted", fontsize=10)
     ax.legend(frameon=False, fontsize=8, loc="upper left")

@@ -77,6 +77,11 @@ def test_another_code_page_is_offered_and_not_guessed(read, name, encoding):
     assert name in read(data, encoding=encoding).flows.nodes
 
 
+@pytest.mark.parametrize("title", ["Traffic from May to June by day", "Flows; from, to", '"A->B"'])
+def test_a_title_is_not_taken_for_the_header(read, title):
+    assert read(f"{title}\nsource,target,flow\nC,D,1\n").flows.edge_names == ["C->D"]
+
+
 def test_a_last_row_with_nothing_observed_is_no_footer(read):
     assert len(read("time,A->B\nJan 5 2024,1\nJan 6 2024,\n").flows.value) == 2
 

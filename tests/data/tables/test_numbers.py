@@ -30,9 +30,9 @@ def table(cells, delimiter=","):
         (["1,5E+03", "-,5"], ";", [1500, -0.5]),
         (["(1,234.5)", "7-", "\uff11\uff0e\uff15"], ",", [-1234.5, -7, 1.5]),
         (
-            ["1e-320", "1.7e308", "0.1234567890123456789"],
+            ["1e-320", "1.7e300", "0.1234567890123456789"],
             ",",
-            [1e-320, 1.7e308, 0.1234567890123456789],
+            [1e-320, 1.7e300, 0.1234567890123456789],
         ),
     ],
 )
@@ -87,6 +87,13 @@ def test_infinity_is_refused_unless_it_is_a_gap(read, cell):
     with pytest.raises(InputError, match=r"row 3, column 'A->B' is infinite.*missing=inf"):
         read(table(["1", cell]))
     assert read(table(["1", cell]), missing="inf").flows.observed.tolist() == [True, False]
+
+
+def test_a_flow_too_large_to_add_is_refused(read):
+    text = table(["1", "1.7e308"])
+    with pytest.raises(InputError, match=r"row 3.*missing=1.7e\+308"):
+        read(text)
+    assert read(text, missing="1.7e+308").flows.observed.tolist() == [True, False]
 
 
 def test_a_column_of_objects():

@@ -19,7 +19,7 @@ reusing_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixt
 NAMES = st.sampled_from(["007", "NA", "1e3", "=A1", "$x$", "a,b", 'x"y', "a;b", "#1", "to"]) | (
     st.text("aZ9 _-.'é東\n", min_size=1, max_size=5).filter(lambda name: name == name.strip(" \n-"))
 )
-VALUES = st.none() | st.floats(allow_nan=False, allow_infinity=False)
+VALUES = st.none() | st.floats(-1e305, 1e305)
 
 
 @st.composite

@@ -86,6 +86,12 @@ def test_a_leftover_index_is_not_written(tmp_path, written):
     assert written(read_table(frame.iloc[[2, 0]])) == "time,A->B\n3,9.5\n1,1\n"
 
 
+def test_parquet_takes_mixed_types_as_text(tmp_path):
+    frame = pd.DataFrame({"source": ["A", 7], "target": [8, "B"], "flow": 1}).set_index("source")
+    read_table(frame).filled(torch.ones(2)).write(tmp_path / "out.parquet")
+    assert read_table(tmp_path / "out.parquet").flows.edge_names == ["7->B", "A->8"]
+
+
 def test_an_output_is_checked_up_front(read, tmp_path, monkeypatch):
     table = read("time,A->B,x,x\n1,2,3,4\n")
     monkeypatch.setattr(workbook, "MAX_COLUMNS", 3)
@@ -158,3 +164,19 @@ def test_a_decomposition_over_time_is_a_long_table(read):
     np.testing.assert_allclose(frame["gradient"], [1, 2, 3, 0, 0, 0], atol=1e-9)
     rise = frame["target_potential"] - frame["source_potential"]
     np.testing.assert_allclose(rise + frame["curl"], frame["flow"])
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "parquet", "xlsx"])
+def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    table = read_table(pd.DataFrame({"A->B": torch.rand(20_000).numpy()}))
+    (path := tmp_path / f"out.{suffix}").write_text("earlier")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, usual[1]))
+    try:
+        with pytest.raises(InputError, match="Can't write"):
+            table.filled(table.flows.value).write(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("earlier", [path])

@@ -36,7 +36,7 @@ def seconds(text):
         ],
         *[
             (text, "2024-04-01")
-            for text in ["2024-04", "Apr 2024", "04/2024", "2024-Q2", "2024-W14"]
+            for text in ["2024-04", "Apr 2024", "04/2024", "04.2024", "2024-Q2", "2024-W14"]
         ],
         ("8:15", "1970-01-01 08:15"),
         ("1500-01-01", "1500-01-01"),
@@ -96,6 +96,16 @@ def test_a_time_in_other_columns(read, text):
 def test_rows_are_steps_where_there_is_no_time(read, written):
     assert written(read("A->B,B->C\n1,2\n,\n3,4\n")) == "A->B,B->C\n1,2\n9.5,9.5\n3,4\n"
     assert read(table("b", "a"), time_column="none").flows.value.tolist() == [0, 1]
+
+
+def test_times_of_day_that_seem_to_pass_midnight_are_noted(read):
+    assert "row 3" in read(table("23:00", "00:00")).notes[0]
+
+
+@pytest.mark.parametrize(("time", "dates"), [("1e999", None), ("1e99", "excel"), ("1e30", "unix")])
+def test_a_time_out_of_range_is_refused(read, time, dates):
+    with pytest.raises(InputError, match="out of range"):
+        read(table(time), dates=dates)
 
 
 AUTUMN = pd.date_range("2024-10-27 01:00", periods=7, freq="30min", tz="Europe/Berlin")

@@ -38,7 +38,8 @@ def power() -> Flows:
             a, b = found.groups()
             sides.setdefault((min(a, b), max(a, b)), {})[a] = reports[name] * (1 if a < b else -1)
     series = {
-        pair: max(map(both.get, sorted(both)), key=pd.Series.count) for pair, both in sides.items()
+        pair: max((both[side] for side in sorted(both)), key=pd.Series.count)
+        for pair, both in sides.items()
     }
     pairs = sorted(series)
     nodes, ends = np.unique(pairs, return_inverse=True)

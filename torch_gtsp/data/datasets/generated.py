@@ -96,4 +96,5 @@ def _series(steps: int, count: int, periodic: float, generator: torch.Generator)
     for step in range(1, steps):
         drift[step] = memory * drift[step - 1] + math.sqrt(1 - memory**2) * drift[step]
     angle = torch.arange(steps, dtype=torch.float64)[:, None] * 2 * math.pi / _HOURS_A_DAY
-    return (level + drift + periodic * (cosine * angle.cos() + sine * angle.sin())) / 2
+    wave = angle.cos() * cosine + angle.sin() * sine
+    return (drift + level + wave * periodic).div_(2)

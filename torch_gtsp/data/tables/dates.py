@@ -76,6 +76,11 @@ def read_dates(
                 "Correct it, or give its format, as in dates=%d.%m.%Y, or pass time_column=NAME "
                 "or time_column=none."
             )
+    if not rests[0] and (falls := np.diff(seconds) < -DAY / 2).any():
+        notes.append(
+            f"The times have no date, so {place(int(falls.argmax()) + 1)} is taken for earlier on "
+            "the same day. If it is on the next, add dates."
+        )
     days = {
         order: np.array([readings[rest].get(order, np.nan) for rest in rests]) for order in _ORDERS
     }

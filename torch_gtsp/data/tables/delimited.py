@@ -73,8 +73,10 @@ def _lines(data: bytes) -> Iterator[str]:
 
 def _find_header(top: list[str], options: Options) -> tuple[int, str]:
     """The line, and the delimiter, that give the most columns with a meaning."""
-    found, widest = [], list[str]()
+    found, widest = list[tuple[int, bool, int, int, str]](), list[str]()
     for preference, delimiter in enumerate(options.delimiter or _DELIMITERS):
+        if delimiter == " " and any(score > 1 or fits for score, fits, *_ in found):
+            break  # or the words of a title would count as columns
         rows = list(_top_rows(top, delimiter))
         for (start, cells), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
             line = top[start]

@@ -109,7 +109,7 @@ def read_header(sheet: Sheet, options: Options) -> Header:
                     f"Expected one node on each side of the arrow in {sheet.column(place)}. "
                     "Rename it, or use a long table, where a name may hold an arrow."
                 )
-        ends, flows = (), tuple(edges)
+        ends, flows = tuple[int, ...](), tuple(edges)
     else:
         found = [find("source"), find("target")] if paired or not single else [find("edge")]
         if None in found:
@@ -126,7 +126,7 @@ def read_header(sheet: Sheet, options: Options) -> Header:
         raise InputError("The flows are in the DataFrame's index. Call reset_index() first.")
     if others:
         hint = "" if ends else " An edge's column is named like A->B."
-        sheet.notes.append(f"Passed through unread: {listed(map(sheet.column, others))}.{hint}")
+        sheet.notes.append(f"Kept but not used: {listed(map(sheet.column, others))}.{hint}")
     return Header(time, ends, flows)
 
 

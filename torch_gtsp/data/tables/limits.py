@@ -3,8 +3,10 @@
 from torch_gtsp.data.errors import InputError
 
 MAX_BYTES = 2**30
-MAX_CELLS = 100_000_000
+MAX_CELLS = 50_000_000
 MAX_COLUMNS = 200_000
+# Past this, the sum of a few flows overflows.
+MAX_FLOW = 1e305
 # The header must be among this many rows at the top of a file.
 HEADER_ROWS = 100
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.tables.limits import MAX_FLOW
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import (
     SPACES,
@@ -70,6 +71,12 @@ def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[
         raise InputError(
             f"The flow in {place(first(infinite))} is infinite. Correct it, or pass missing=inf "
             "to fill such cells."
+        )
+    if (huge := np.abs(values) > MAX_FLOW).any():
+        value = values[first(huge)]
+        raise InputError(
+            f"The flow in {place(first(huge))} is past the limit of {MAX_FLOW:g}. "
+            f"Use a larger unit, or pass missing={value} if it marks a gap."
         )
     least = np.fmin.reduce(values)
     if least in _STAND_INS and not (values[values > least] < least / 2).any():
@@ -145,9 +152,9 @@ def _find_decimal(
         decimal, told = "comma", dotted
     else:
         # Every number is like 1.234 or 1,234, or is whole. Among whole ones, it may be thousands.
-        whole = (given & ~doubtful).any()
+        whole = bool((given & ~doubtful).any())
         if sheet.delimiter == ";":
-            decimal, told, settled = "comma", doubtful, with_comma.any()
+            decimal, told, settled = "comma", doubtful, bool(with_comma.any())
         elif with_comma.any():
             decimal, told, settled = "point", with_comma, sheet.delimiter == "," and whole
         else:

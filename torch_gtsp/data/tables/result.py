@@ -88,14 +88,14 @@ class Result:
             file.write(("\n".join(lines.to_pylist()) + "\n").encode())
 
     def _write_parquet(self, file: IO[bytes]) -> None:
-        frame = self.frame
-        frame.columns = self._sheet.names[self._sheet.levels :]
-        for name in frame.columns[frame.dtypes == "object"]:
-            try:
-                pa.array(frame[name], from_pandas=True)
-            except (pa.ArrowException, OverflowError):  # a Parquet column has one type
-                frame[name] = _text(frame[name]).to_pylist()
-        pq.write_table(pa.Table.from_pandas(frame), file)
+        names, levels = self._sheet.names, self._sheet.levels
+        frame = pd.DataFrame(dict(zip(names, map(_of_one_type, self._sheet.columns), strict=True)))
+        if levels:
+            frame = frame.set_index(names[:levels]).rename_axis([n or None for n in names[:levels]])
+        try:
+            pq.write_table(pa.Table.from_pandas(frame), file)
+        except pa.ArrowException as error:
+            raise InputError(f"Parquet can't hold this table, so write .csv. {error}") from error
 
 
 def check_format(path: str | os.PathLike[str], names: list[str], rows: int) -> str:
@@ -119,6 +119,15 @@ def check_format(path: str | os.PathLike[str], names: list[str], rows: int) -> s
             f"named {quoted(name)}. Write .csv."
         )
     return form
+
+
+def _of_one_type(column: Any) -> Any:
+    """The column, or its text if it mixes types, as a spreadsheet's column may."""
+    try:
+        pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        return pd.Series(_text(column).to_pylist())
+    return column
 
 
 def _text(column: Any) -> Any:

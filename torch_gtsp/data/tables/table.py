@@ -109,7 +109,7 @@ class FlowTable:
             columns, header = self._long_columns(shown), Header((0,), (1, 2), (3,))
         labels = ["time", *names]
         roles = (*self._header.time[:1], *self._header.ends, *self._header.flows)
-        if len(roles) == len(labels):
+        if self._header.time and len(roles) == len(labels):
             labels = [self._sheet.names[i] or label for i, label in zip(roles, labels, strict=True)]
         columns += [pd.Series(row) for row in value[cell]]
         sheet = Sheet(labels, columns, notes=self.notes)

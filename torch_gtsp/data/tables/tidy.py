@@ -48,7 +48,7 @@ def drop_stray_rows(sheet: Sheet, header: Header) -> Sheet:
     stray = np.logical_and.reduce(
         [(sheet.columns[i] == sheet.labels[i]).to_numpy(bool) for i in (*keys, header.flows[0])]
     )
-    for row in np.flatnonzero(alone):
+    for row in np.flatnonzero(alone).tolist():
         stray[row] = texts(row, (0,))[0].startswith(("#", "~", "```"))
     rows = np.flatnonzero(~empty & ~stray)
     for row in rows[:1]:

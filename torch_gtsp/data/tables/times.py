@@ -113,7 +113,8 @@ def _numbers(
                 f"{place(at)}. Correct it, or delete the row."
             )
         return None
-    if spelling and "%" in spelling:
+    months = not spelling and all(re.fullmatch(r"(0\d|1[012])\.20\d\d", text) for text in texts)
+    if months or "%" in (spelling or ""):
         return None
     if spelling in (None, "ymd") and (compact := _compact_dates(texts, place)):
         sheet.notes.append(
@@ -121,22 +122,24 @@ def _numbers(
         )
         return compact
     values = plain_digits(array, place, sheet, options.decimal).cast(pa.float64()).to_numpy()
-    if spelling is None:
-        spelling = _number_spelling(values, sheet.names[column])
-        if spelling != "number":
-            sheet.notes.append(
-                f"{texts[0]} in {place(0)} is read as with dates={spelling}. "
-                "If it is no date, pass dates=number."
-            )
+
+    def check(values: Floats, low: float, high: float) -> None:
+        if (wild := (values < low) | (values > high)).any():
+            at = first(wild)
+            raise InputError(f"The time {quoted(texts[at])} in {place(at)} is out of range.")
+
+    check(values, -1e100, 1e100)
+    if spelling is None and (spelling := _number_spelling(values, sheet.names[column])):
+        sheet.notes.append(
+            f"{texts[0]} in {place(0)} is read as a date, as with dates={spelling}. "
+            "If it is none, pass dates=number."
+        )
     if spelling == "excel":
-        values = ((values - _EXCEL_DAYS_TO_1970) * DAY).round()
-    elif spelling == "unix":
-        values = values / next((u for u in (1e9, 1e6, 1e3) if np.abs(values).max() > 1e8 * u), 1)
-    low, high = (_YEAR_1, _YEAR_9999) if spelling in ("unix", "excel") else (-1e100, 1e100)
-    if (wild := (values < low) | (values > high)).any():
-        raise InputError(f"The time {texts[first(wild)]} in {place(first(wild))} is out of range.")
-    if spelling == "excel":
+        check(values := ((values - _EXCEL_DAYS_TO_1970) * DAY).round(), _YEAR_1, _YEAR_9999)
         return values, np.full(len(values), np.nan)
+    if spelling == "unix":
+        unit = next((unit for unit in (1e9, 1e6, 1e3) if np.abs(values).max() > 1e8 * unit), 1)
+        check(values := values / unit, _YEAR_1, _YEAR_9999)
     return Times(values, spelling == "unix", options.timezone)
 
 
@@ -153,12 +156,12 @@ def _compact_dates(texts: list[str], place: Callable[[int], str]) -> tuple[Float
     return None
 
 
-def _number_spelling(values: Floats, name: str) -> str:
+def _number_spelling(values: Floats, name: str) -> str | None:
     low, high = values.min(), values.max()
     if any(low >= 6e8 * unit and high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
         return "unix"
     dated = re.search("dat[eu]", name.lower()) or (low > 36_526 and (values % 1).any())
-    return "excel" if dated and low > 20_000 and high < 55_000 else "number"
+    return "excel" if dated and low > 20_000 and high < 55_000 else None
 
 
 def _settle_zone(

@@ -7,8 +7,8 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing
-from itertools import islice
+from contextlib import closing, suppress
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
@@ -44,28 +44,38 @@ def _open(data: bytes, *, results: bool) -> Any:
 def _read(data: bytes, options: Options) -> Sheet:
     with closing(_open(data, results=False)) as book:
         page, start = _find_header(book.worksheets, options)
-        rows, formulas, width = [], [], 0
-        for row in _cells(page):
-            width = max(width, len(row))
-            limits.check_shape(len(rows), width)
-            formulas += [(len(rows), i) for i, cell in enumerate(row) if cell.data_type == "f"]
-            rows.append([_value(cell) for cell in row])
+        rows, formulas = _rows(page)
         notes = [f"Read the sheet {quoted(page.title)}."] if len(book.worksheets) > 1 else []
     if formulas:
         with closing(_open(data, results=True)) as book:
             results = list(_cells(book[page.title]))
-        for row, place in formulas:
+        for number, place in formulas:
             # A formula that no spreadsheet has computed is text that starts with "=".
-            if (cell := results[row][place]).value is not None or cell.data_type != "n":
-                rows[row][place] = _value(cell)
+            if (cell := results[number][place]).value is not None or cell.data_type != "n":
+                rows[number][place] = _value(cell)
     if any(value is not None for row in rows[:start] for value in row):
         notes.append(f"The header is row {start + 1}. What stands above it is left out.")
-    while not any(value is not None for value in rows[-1]):
+    while not rows[-1]:
         rows.pop()
+    width = max(map(len, rows))
+    limits.check_shape(len(rows), width)
     labels, *body = (row + [None] * (width - len(row)) for row in rows[start:])
     columns = [pd.Series([row[place] for row in body], dtype=object) for place in range(width)]
     lines = np.arange(len(body)) + start + 2
     return Sheet([as_text(label) for label in labels], columns, lines, notes=notes)
+
+
+def _rows(page: Any) -> tuple[list[list[Any]], list[tuple[int, int]]]:
+    """Each row up to its last value, since formatting makes empty cells, and where formulas are."""
+    rows, formulas, seen = [], [], 0
+    for number, cells in enumerate(_cells(page)):
+        limits.check_shape(seen := seen + max(len(cells), 1), 1)
+        formulas += [(number, i) for i, cell in enumerate(cells) if cell.data_type == "f"]
+        row = [_value(cell) for cell in cells]
+        while row and row[-1] is None:
+            row.pop()
+        rows.append(row)
+    return rows, formulas
 
 
 def _cells(page: Any) -> Iterator[Sequence[Any]]:
@@ -141,7 +151,13 @@ def write_workbook(names: list[str], columns: list[Any], file: IO[bytes]) -> Non
         return typed(text, "s") if text else None  # never a formula, nor an error code
 
     page.freeze_panes = "A2"
-    page.append([entry(name) for name in names])
-    for row in zip(*(column.tolist() for column in columns), strict=True):
-        page.append([entry(value) for value in row])
-    book.save(file)
+    try:
+        for row in chain([names], zip(*(column.tolist() for column in columns), strict=True)):
+            page.append([entry(value) for value in row])
+        book.save(packed := io.BytesIO())
+    except BaseException:
+        # Left open, openpyxl's scratch file fails again when collected, and prints a traceback.
+        with suppress(Exception):
+            page.close()
+        raise
+    file.write(packed.getbuffer())
