@@ -107,6 +107,9 @@ def _start(arguments: Namespace, *outputs: str | None) -> tuple[FlowTable, Fille
 def _fill(filler: Filler, flows: Flows, *, std: bool, keep: bool) -> tuple[TrainedModel, Estimate]:
     with closing(Reporter()) as report:
         trained, notes = filler.model_for(flows, report, keep=keep)
-        for line in notes + trained.describe():
+        for line in notes:
             report.say(line)
-        return trained, trained.predict(flows, std=std)
+        estimate = trained.predict(flows, std=std)
+        for line in trained.describe():
+            report.say(line)
+        return trained, estimate

@@ -18,6 +18,7 @@ from typing import Any
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
@@ -30,6 +31,7 @@ from torch_gtsp.data import InputError
 
 PathLike = str | os.PathLike[str]
 _GROUPS = "dataset", "mask", "model"
+_HYDRAS_OWN = "hydra", "_dummy"
 _LOGGERS = "csv", "tensorboard"
 _RESERVED_WORDS = "null", "true", "false", "inf", "nan"
 
@@ -74,14 +76,16 @@ def compose(
 ) -> DictConfig:
     """Hydra's own config, with its ``hydra`` node and with nothing resolved."""
     loader = ConfigLoaderImpl(search_path(config_dir))
-    # Under Hydra's 1.1 rules, a schema that the caller stored as "config" would apply to ours.
-    base = VersionBase.instance().version_base
+    store, base = ConfigStore.instance(), VersionBase.instance().version_base
+    schemas = store.repo
     try:
+        # Hydra would apply any schema that the caller stored under the name of one of our configs.
+        store.repo = {name: node for name, node in schemas.items() if name.startswith(_HYDRAS_OWN)}
         setbase("1.3")
         with explained(overrides, config_dir):
             return loader.load_configuration("config", list(overrides), mode)
     finally:
-        VersionBase.instance().version_base = base
+        store.repo, VersionBase.instance().version_base = schemas, base
 
 
 def search_path(config_dir: PathLike | None) -> ConfigSearchPath:

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ from torch_gtsp.models import Imputer
 from torch_gtsp.training.build import Recipe, Report
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
+from torch_gtsp.training.quiet import LIGHTNING_LOGGERS, silence_lightning
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -51,10 +53,9 @@ def optimise(
         peak = config.learning_rate or model.learning_rate
         schedule = Schedule(0 if saved is None else saved["step"], steps, peak)
         module = ImputerModule(model, recipe, schedule, config, report, resume, saved)
-        with _quiet_loggers():
-            trainer = _trainer(config, folder)
-            with _usual_signals(trainer):
-                trainer.fit(module, datamodule=DrawDataModule(recipe.seed, schedule))
+        trainer = _trainer(config, folder)
+        with _usual_signals(trainer):
+            trainer.fit(module, datamodule=DrawDataModule(recipe.seed, schedule))
 
 
 def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
@@ -75,9 +76,8 @@ def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
     strategy: DDPStrategy | str = "auto"
     if config.devices > 1:
         # Spawning runs only the loop again. The default would rerun the command, sweep and all.
-        strategy = DDPStrategy(
-            start_method="spawn", find_unused_parameters=True, broadcast_buffers=False
-        )
+        strategy = DDPStrategy(start_method="spawn", find_unused_parameters=True)
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
         os.environ["MASTER_ADDR"] = "127.0.0.1"
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     return Trainer(
@@ -97,31 +97,21 @@ def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Undo what Lightning does to the environment and to the filters of warnings."""
+    """Undo what Lightning does to the environment, and what silences it."""
     environment = dict(os.environ)
+    with warnings.catch_warnings(action="ignore"):
+        import_module("lightning.pytorch")  # which sets the levels of its loggers
+    levels = {logger: logger.level for logger in map(logging.getLogger, LIGHTNING_LOGGERS)}
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(lightning|torchmetrics|torch\.jit)\b")
+            silence_lightning()
             yield
-    finally:
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
-        os.environ.update(environment)
-
-
-@contextmanager
-def _quiet_loggers() -> Iterator[None]:
-    levels = {
-        logger: logger.level
-        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))
-    }
-    try:
-        for logger in levels:
-            logger.setLevel(logging.ERROR)
-        yield
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from torch_gtsp.models import Imputer
 from torch_gtsp.training.build import DivergenceError, Recipe, Report
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
+from torch_gtsp.training.quiet import silence_lightning
 
 _WARM_UP = 0.05
 
@@ -70,6 +71,10 @@ class ImputerModule(LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         # A prepared model may hold factorisations, which don't pickle. Each process makes its own.
         return {**super().__getstate__(), "_modules": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        silence_lightning()  # the first of our code that a new process runs
+        super().__setstate__(state)
 
     def setup(self, stage: str) -> None:
         if "model" not in self._modules:

@@ -43,13 +43,13 @@ def run(
         given = flows.hide(split.test)
         training = given.hide(split.validation)
         trained = fit_model(training, config, report=report, folder=folder)
-        for line in trained.describe():
-            say(line)
         validation_error = None
         if split.validation.any():
             guess = trained.predict(training).mean[split.validation]
             validation_error = relative_squared_error(guess, given.value[split.validation])
         filled = trained.predict(given).mean
+        for line in trained.describe():
+            say(line)
         simple = _simple_estimates(given, config, report)
 
         metrics = {
