@@ -153,13 +153,14 @@ def test_netting_keeps_what_each_node_gains(tmp_path, monkeypatch):
     assert (flows.edge_names, flows.value.tolist()) == (["2->3", "2->10"], [-1, -2])
 
 
-def test_qtraffic_follows_the_direction_of_each_link(tmp_path, monkeypatch):
+@pytest.mark.parametrize("comma", [",", ""])
+def test_qtraffic_follows_the_direction_of_each_link(tmp_path, monkeypatch, comma):
     monkeypatch.setattr(beijing, "_ROWS_AT_ONCE", 2)
     roads = ["link_id width direction snodeid enodeid", "7 30 2 1 2", "8 30 3 2 3", "9 30 1 1 4"]
     roads += ["10 30 2 4 5", "11 30 2 8 9"]
     (tmp_path / "road_network_sub-dataset.v2").write_text("\n".join(roads).replace(" ", "\t"))
     speeds = "7, 0, 41.5\n7, 1, 42\n7, 2, 43\n9, 1, 20\n11, 0, 5\n"
-    (tmp_path / "traffic_speed_sub-dataset").write_text(speeds)
+    (tmp_path / "traffic_speed_sub-dataset").write_text(speeds.replace(",", comma))
     flows = datasets.qtraffic(tmp_path, links=3, steps=2)
     series = dict(zip(flows.edge_names, flows.matrix().T.nan_to_num().tolist(), strict=True))
     assert series == {"1->2": [41.5, 42], "3->2": [0, 0], "1->4": [0, 20], "4->1": [0, 20]}

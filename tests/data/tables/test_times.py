@@ -55,6 +55,11 @@ def test_numbers_stay_numbers(read, times):
     assert (tuple(flows.time.tolist()), flows.dated) == (times, False)
 
 
+def test_whole_numbers_that_could_be_spreadsheet_dates_are_noted(read):
+    assert "dates=excel" in read(table(45365)).notes[0]
+    assert read(table(45365), dates="excel").flows.time.item() == seconds("2024-03-14")
+
+
 def test_day_or_month_first_needs_the_option(read):
     text = table("01/01/2024", "01/02/2024")
     with pytest.raises(InputError, match=r"'01/02/2024' in row 3, column 'time'.*dates=dmy.*mdy"):

@@ -53,7 +53,8 @@ def qtraffic(
     folder = cache_folder() / "qtraffic" if path is None else as_path(path)
     network, speeds = (_find(folder, name) for name in ("road_network", "traffic_speed"))
     with _explained(speeds, "lines of 'link id, step, speed'"):
-        centre = pd.read_csv(speeds, header=None, nrows=1).iat[0, 0] if centre is None else centre
+        first = pd.read_csv(speeds, sep=_separator(speeds), header=None, nrows=1).iat[0, 0]
+    centre = first if centre is None else centre
     with _explained(network, "tab-separated link_id, width, direction, snodeid and enodeid"):
         roads = _read_roads(network)
     if centre not in roads.index:
@@ -79,8 +80,10 @@ def qtraffic(
 
 def _find(folder: Path, part: str) -> Path:
     for ending in ("", ".v2"):
-        if (path := folder / f"{part}_sub-dataset{ending}").is_file():
-            return path
+        name = f"{part}_sub-dataset{ending}"
+        for path in (folder / name, folder / f"{part}_sub-dataset" / name):
+            if path.is_file():
+                return path
     raise InputError(
         f"Q-Traffic can't be downloaded. Request it from Baidu, and put {part}_sub-dataset "
         f"in {folder}, or name its folder with dataset.path=FOLDER."
@@ -114,12 +117,23 @@ def _nearest(roads: Any, centre: int, count: int) -> Any:
     return taken.iloc[:count]
 
 
+def _separator(path: Path) -> str:
+    """Copies differ in whether a comma stands before the space."""
+    with path.open("rb") as file:
+        return "," if b"," in file.readline(1000) else r"\s+"
+
+
 def _read_speeds(path: Path, links: Any, steps: int) -> Floats:
     """The file has gigabytes, so it is read in pieces."""
     matrix = np.full((steps, len(links)), np.nan)
     types = {"link": np.int64, "step": np.int64, "speed": np.float64}
     with pd.read_csv(
-        path, names=list(types), dtype=types, skipinitialspace=True, chunksize=_ROWS_AT_ONCE
+        path,
+        sep=_separator(path),
+        names=list(types),
+        dtype=types,
+        skipinitialspace=True,
+        chunksize=_ROWS_AT_ONCE,
     ) as pieces:
         for piece in pieces:
             column = links.get_indexer(piece["link"])

@@ -97,4 +97,4 @@ def _series(steps: int, count: int, periodic: float, generator: torch.Generator)
         drift[step] = memory * drift[step - 1] + math.sqrt(1 - memory**2) * drift[step]
     angle = torch.arange(steps, dtype=torch.float64)[:, None] * 2 * math.pi / _HOURS_A_DAY
     wave = angle.cos() * cosine + angle.sin() * sine
-    return (drift + level + wave * periodic).div_(2)
+    return torch.add(drift + level, wave, alpha=periodic) / 2

@@ -20,7 +20,8 @@ from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
-_EXCEL_DAYS_TO_1970 = 25_569
+# New Year's Day, as spreadsheets number it.
+_EXCEL_1970, _EXCEL_2000, _EXCEL_2050 = 25_569, 36_526, 54_789
 _YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
 
 
@@ -134,8 +135,13 @@ def _numbers(
             f"{texts[0]} in {place(0)} is read as a date, as with dates={spelling}. "
             "If it is none, pass dates=number."
         )
+    elif spelling is None and values.min() > _EXCEL_2000 and values.max() < _EXCEL_2050:
+        sheet.notes.append(
+            f"Times such as {texts[0]} are read as plain numbers. "
+            "If they are a spreadsheet's dates, pass dates=excel."
+        )
     if spelling == "excel":
-        check(values := ((values - _EXCEL_DAYS_TO_1970) * DAY).round(), _YEAR_1, _YEAR_9999)
+        check(values := ((values - _EXCEL_1970) * DAY).round(), _YEAR_1, _YEAR_9999)
         return values, np.full(len(values), np.nan)
     if spelling == "unix":
         unit = next((unit for unit in (1e9, 1e6, 1e3) if np.abs(values).max() > 1e8 * unit), 1)
@@ -160,8 +166,8 @@ def _number_spelling(values: Floats, name: str) -> str | None:
     low, high = values.min(), values.max()
     if any(low >= 6e8 * unit and high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
         return "unix"
-    dated = re.search("dat[eu]", name.lower()) or (low > 36_526 and (values % 1).any())
-    return "excel" if dated and low > 20_000 and high < 55_000 else None
+    dated = re.search("dat[eu]", name.lower()) or (low > _EXCEL_2000 and (values % 1).any())
+    return "excel" if dated and low > 20_000 and high < _EXCEL_2050 else None
 
 
 def _settle_zone(
