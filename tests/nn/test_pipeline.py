@@ -12,8 +12,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torch_gtsp import CellComplex, groups, nn
-from torch_gtsp.topology import as_complex
+from torch_gtsp import CellComplex, groups, hodge_decompose, nn
+from torch_gtsp.topology import as_complex, boundary
 
 
 class Model(torch.nn.Module):
@@ -59,6 +59,14 @@ def test_compiling_changes_nothing(kite, bare):
     model, x, X = Model(), torch.randn(4, 2), kite.edge_index.clone() if bare else kite
     compiled = torch.compile(model, backend="aot_eager")
     assert_close(output_and_gradients(compiled, x, X), output_and_gradients(model, x, X))
+
+
+def test_functions_of_a_complex_can_be_called_from_compiled_code(kite):
+    def energy(x):
+        return boundary(hodge_decompose(2 * x, kite).gradient, kite).square().sum()
+
+    x = torch.randn(5, 2)
+    assert_close(torch.compile(energy, backend="aot_eager")(x), energy(x))
 
 
 def test_autocast_stays_close_and_leaves_the_cache_precise(kite):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.gram import shortest, solve_gram
 from torch_gtsp.linalg.sparse import on_columns, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
@@ -31,6 +32,7 @@ class HodgeParts:
     circulation: Tensor
 
 
+@eager
 def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgeParts:
     """Split a signal into three parts that are orthogonal under the complex's weights.
 

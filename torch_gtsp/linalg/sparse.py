@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_gtsp.linalg.eager import eager
+
 _T = TypeVar("_T")
 _INT64_MAX = 2**63 - 1
 
@@ -114,6 +116,7 @@ class SparseMatrix:
         origin: SparseMatrix | None = self._cache["origin"]() if "origin" in self._cache else None
         return self.cached("transpose", self._transpose) if origin is None else origin
 
+    @eager
     def _transpose(self) -> SparseMatrix:
         shape = self.shape[1], self.shape[0]
         if self.device.type == "cpu" and len(self.values) > 500:  # SciPy counts and doesn't sort
@@ -172,6 +175,7 @@ class SparseMatrix:
         found: _T = self._cache[key]
         return found
 
+    @eager
     def __matmul__(self, x: Tensor) -> Tensor:
         """Multiply ``[columns]`` or ``[..., columns, channels]``. Integers stay exact."""
         count = x.shape[0 if x.dim() == 1 else -2]

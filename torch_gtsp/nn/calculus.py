@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torch_gtsp.groups import Group, VectorSpace, as_group
-from torch_gtsp.nn._eager import eager
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal
 

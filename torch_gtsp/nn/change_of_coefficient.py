@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.groups import FunctionSpace, Group, Homomorphism, VectorSpace, as_group, standard
-from torch_gtsp.nn._eager import eager
+from torch_gtsp.linalg.eager import eager
 
 
 class ChangeOfCoefficient(nn.Module):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
-from torch_gtsp.nn._eager import eager
 from torch_gtsp.topology.complex import CellComplex
 
 
@@ -26,7 +25,6 @@ class HodgeDecomposition(nn.Module):
         super().__init__()
         self.k = k
 
-    @eager
     def forward(self, x: Tensor, X: CellComplex | Tensor) -> HodgeParts:
         """Decompose ``x``, which is ``[cells]`` or ``[..., cells, channels]``."""
         return hodge_decompose(x, X, self.k)

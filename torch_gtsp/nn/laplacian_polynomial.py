@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_gtsp.groups import Group, VectorSpace, as_group
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
-from torch_gtsp.nn._eager import eager
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.nn._polynomial import detour_sum, exact_sum, fixed_sum, plain_sum
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.shift import Half, detours, fixed_shift, laplacian_shift

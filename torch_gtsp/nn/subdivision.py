@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.groups.base import whole_number
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import scale_rows
-from torch_gtsp.nn._eager import eager
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.nn._eager import eager
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.convert import edge_ends
 from torch_gtsp.topology.simplices import graph_boundary
