@@ -15,8 +15,11 @@ QUADRATICS = Polynomials(2, (1, WINDOW))
 
 def by_windows(flows, X):
     """The paper's method: a quadratic for each edge and window, decomposed and read on day one."""
-    windows = flows.matrix().unfold(0, WINDOW, 1)
-    parts = hodge_decompose(QUADRATICS.fit(range(1, WINDOW + 1), windows), X)
+    windows, days = flows.matrix().unfold(0, WINDOW, 1), range(1, WINDOW + 1)
+    # Under three readings leave the fit a choice. It should stay near their level, not near zero.
+    level = windows.nanmean(-1, keepdim=True)
+    level = torch.where(level.isnan(), level.nanmean(0), level).expand_as(windows)
+    parts = hodge_decompose(QUADRATICS.fit(days, level) + QUADRATICS.fit(days, windows - level), X)
     return QUADRATICS.evaluate(parts.potential, 1), QUADRATICS.evaluate(parts.curl, 1)
 
 
@@ -60,6 +63,7 @@ def main(argv=None):
         results = {"windows (paper)": by_windows(gappy, X)}
         if thirds:
             results["linear interpolation"] = by_days(gappy, X, model="linear")
+            results["curl-free"] = by_days(gappy, X, model="curl_free")
             results["hodge_prior"] = by_days(gappy, X, model="hodge_prior", **settings)
         for method, (potential, curl) in results.items():
             curves[hidden, method] = frame(potential)
