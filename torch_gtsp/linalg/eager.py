@@ -17,7 +17,6 @@ def eager(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Like ``torch.compiler.disable``, but without its import of the compiler, which is slow."""
     disabled: list[Callable[_P, _T]] = []
 
-    @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         if "torch._dynamo" not in sys.modules:
             return function(*args, **kwargs)
@@ -27,4 +26,4 @@ def eager(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     # The compiler counts recompilations by code object, and warns of too many.
     call.__code__ = call.__code__.replace(co_name=function.__name__)
-    return call
+    return functools.wraps(function)(call)

@@ -39,10 +39,9 @@ def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
         image = scale_rows(shortest(matrix.T, x, inverse), inverse)
         easy = _solver_for(matrix.T, None)
         noise = _ROUNDING * scale_rows(x, inverse).detach().norm(dim=0)
-        return matrix @ _Solve.apply(image, None, easy, noise)
+        return matrix @ _solve(image, None, easy, noise)
     solver = _solver_for(matrix, d)
-    u: Tensor = _Solve.apply(matrix @ x, d, solver, _rounding_level(solver, x))
-    return u
+    return _solve(matrix @ x, d, solver, _rounding_level(solver, x))
 
 
 def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
@@ -180,7 +179,8 @@ def _rounding_level(solver: _GramSolver, x: Tensor) -> Tensor | None:
     """The size of the rounding error in ``A x``. It is outside the range, so don't chase it."""
     if (solver.exact and solver.factor is not None) or x.numel() == 0:
         return None
-    return _ROUNDING * (solver.matrix.abs() @ x.detach().abs()).norm(dim=0)
+    sizes: Tensor = (solver.matrix.abs() @ x.detach().abs()).norm(dim=0)
+    return _ROUNDING * sizes
 
 
 def _solver_for(matrix: SparseMatrix, d: Tensor | None) -> _GramSolver:
@@ -189,6 +189,11 @@ def _solver_for(matrix: SparseMatrix, d: Tensor | None) -> _GramSolver:
         with torch.inference_mode(False), torch.no_grad():
             slot[:] = [_GramSolver(matrix, d)]
     return slot[0]
+
+
+def _solve(b: Tensor, d: Tensor | None, solver: _GramSolver, noise: Tensor | None) -> Tensor:
+    u: Tensor = _Solve.apply(b, d, solver, noise)  # type: ignore[no-untyped-call]
+    return u
 
 
 class _Solve(torch.autograd.Function):
@@ -204,7 +209,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
         u, d = ctx.saved_tensors
-        v = _Solve.apply(grads[0], d, ctx.solver, None)
+        v = _solve(grads[0], d, ctx.solver, None)
         if not ctx.needs_input_grad[1]:
             return v, None, None, None
         transpose = ctx.solver.transpose

@@ -148,12 +148,13 @@ def implicit_solve(multiply: Operator, b: Tensor, solve: Operator) -> Tensor:
         x = solve(b)
     if not torch.is_grad_enabled():
         return x
-    tied: Tensor = _Implicit.apply(b - multiply(x), x, solve)
+    tied: Tensor = _Implicit.apply(b - multiply(x), x, solve)  # type: ignore[no-untyped-call]
     return tied
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b, dim=0)
+    products: Tensor = torch.linalg.vecdot(a, b, dim=0)
+    return products
 
 
 class _Implicit(torch.autograd.Function):

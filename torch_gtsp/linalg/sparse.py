@@ -187,7 +187,7 @@ class SparseMatrix:
         if not x.is_floating_point():
             return self._multiply_integers(x)
         if x.requires_grad and torch.is_grad_enabled():
-            product: Tensor = _Product.apply(x, self)
+            product: Tensor = _Product.apply(x, self)  # type: ignore[no-untyped-call]
             return product
         return self._multiply_floats(x)
 

@@ -24,14 +24,14 @@ def plain_sum(
     y = next(terms) @ weight[0]
     for term, w in zip(terms, weight[1:], strict=True):
         y.addmm_(term, w)
-    return y.unflatten(0, x.shape[:2])
+    return torch.unflatten(y, 0, x.shape[:2])
 
 
 def fixed_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebyshev: bool) -> Tensor:
     """:func:`plain_sum` for constant shifts, which it applies on the side with fewer channels."""
     if len(weight) == 1 or 2 * weight.shape[2] > 3 * weight.shape[1]:
         return plain_sum(x, weight, shifts, chebyshev)
-    y: Tensor = _LeanSum.apply(x, weight, shifts, chebyshev)
+    y: Tensor = _LeanSum.apply(x, weight, shifts, chebyshev)  # type: ignore[no-untyped-call]
     return y
 
 
@@ -58,7 +58,7 @@ def detour_sum(
             near = (detour.there @ x.flatten(1)).unflatten(1, x.shape[1:])
             far = detour.back @ fixed_sum(near, block, [detour.inner], chebyshev).flatten(1)
             y = far.add_(y)
-    return y.unflatten(1, (x.shape[1], weight.shape[2]))
+    return torch.unflatten(y, 1, (x.shape[1], weight.shape[2]))
 
 
 def exact_sum(
@@ -119,10 +119,11 @@ def _nested_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebysh
         total, before = rows @ block[-1], None
         for j in range(len(block) - 1, -1, -1):
             following = (shift @ total.view(cells)).view(total.shape)
-            if chebyshev:
-                following = following if j else following.mul_(0.5)
-                following, before = following if before is None else following.sub_(before), total
-            total = following.addmm_(rows, block[j - 1]) if j else following
+            if chebyshev and j == 0:
+                following.mul_(0.5)
+            if chebyshev and before is not None:
+                following.sub_(before)
+            before, total = total, following.addmm_(rows, block[j - 1]) if j else following
         y = total.addmm_(rows, weight[0]) if y is None else y.add_(total)
     assert y is not None
     return y
@@ -138,7 +139,7 @@ class _LeanSum(torch.autograd.Function):
         ctx.save_for_backward(x, weight)
         ctx.shifts, ctx.chebyshev = shifts, chebyshev
         # A view returned from here could not be changed in place, as by ReLU(inplace=True).
-        return _nested_sum(x, weight, shifts, chebyshev).unflatten(0, x.shape[:2]).detach()
+        return torch.unflatten(_nested_sum(x, weight, shifts, chebyshev), 0, x.shape[:2]).detach()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:

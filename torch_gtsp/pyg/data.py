@@ -83,7 +83,7 @@ def _read(data: ComplexData) -> CellComplex:
     if not (built and built[0] is entries and torch.equal(built[1].edge_index, edge_index)):
         with torch.inference_mode(False):
             built = entries, _union(table, entries, edge_index, isinstance(data, Batch))
-        vars(data)["_built"] = built
+        object.__setattr__(data, "_built", built)  # not among the attributes that PyG batches
     X: CellComplex = built[1]
     if data.complex_weights.numel() == 0:
         return X

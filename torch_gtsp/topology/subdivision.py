@@ -96,7 +96,7 @@ class _Closures:
         return sparse.csr_array((matrix.data, columns, matrix.indptr), (len(owners), len(keys)))
 
     def counts(self, j: int) -> _Array:
-        return np.diff(self.pairs[j].indptr)
+        return np.bincount(self.owners[j], minlength=self.pairs[j].shape[0])
 
 
 class _Mesh:
@@ -142,7 +142,7 @@ class _Mesh:
                 "and the boundary matrices don't say how.",
                 stacklevel=2,
             )
-        return chosen[good]
+        return chosen[np.flatnonzero(good)]
 
     def star(self, k: int, chosen: _Array) -> None:
         """Replace k-cells with cones. The cone over a face f has the boundary f - cone(B f)."""
