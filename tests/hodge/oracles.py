@@ -23,11 +23,8 @@ def random_complex(seed, nodes=8, weighted=False, spread=2.0):
     random = np.random.default_rng(seed)
     edges = [e for e in itertools.combinations(range(nodes), 2) if random.random() < 4.4 / nodes]
     known = set(edges)
-    faces = [
-        face
-        for face in itertools.combinations(range(nodes), 3)
-        if known >= set(itertools.combinations(face, 2)) and random.random() < 0.35
-    ]
+    triangles = [(a, b, c) for a, b in edges for c in range(nodes) if {(a, c), (b, c)} <= known]
+    faces = [face for face in triangles if random.random() < 0.35]
     X = CellComplex.from_simplices([(0, 1, 2), *edges, *faces], nodes)
     for k, count in enumerate(X.shape if weighted else ()):
         X = X.with_weights(k, torch.tensor(spread ** random.uniform(-1, 1, count)))

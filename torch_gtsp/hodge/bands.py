@@ -15,6 +15,7 @@ from torch_gtsp.hodge.objective import Layout, Objective, check_strength, check_
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.spectra import Spectrum
 from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE, check_limits
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.integer import solve_integer
 from torch_gtsp.linalg.lasso import lasso
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
@@ -22,6 +23,7 @@ from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent, checked_signal
 
 
+@eager
 def band_pass(
     x: Tensor,
     X: CellComplex | Tensor,
@@ -76,6 +78,7 @@ def band_pass(
     return layout.signal(torch.stack(passed).view_as(tables) if passed else tables).to(x.dtype)
 
 
+@eager
 def learn_band(
     z: Tensor,
     X: CellComplex | Tensor,

@@ -13,6 +13,7 @@ from torch_gtsp.hodge.objective import Layout, Objective, check_strength, matter
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
 from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.linalg.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent
 
@@ -76,8 +77,16 @@ def assemble(
     free = costs.p == 2 and costs.harmonic_weight > 0 and not matters(costs.gradient_weight)
     if not (orthogonal and free):
         divergence = (signal - gradient).mapped(X.incidence(k))
-        objective.penalize(divergence, k - 1, torch.inf, 2, False, width=1)
+        objective.problem.add(NormTerm(divergence.scaled(_even_rows(X, k)), torch.inf))
     return signal, None if orthogonal and costs.splits_orthogonally else curl
+
+
+def _even_rows(X: CellComplex, k: int) -> Tensor:
+    """The factors that give each row of ``B_k`` length one in the weighted norm."""
+    metric = X.metric(k)
+    ones = torch.ones(X.shape[k], dtype=torch.float64, device=X.device)
+    squares = X.incidence(k).abs() @ (ones if metric is None else 1 / metric.detach())
+    return torch.where(squares > 0, squares, 1).rsqrt()
 
 
 def cost_at(

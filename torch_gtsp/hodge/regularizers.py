@@ -14,6 +14,7 @@ from torch_gtsp.groups import FunctionSpace, Group, IntegersMod
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength
 from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.linalg.terms import SmoothTerm
 from torch_gtsp.topology.complex import CellComplex
@@ -38,6 +39,7 @@ class Regularizer(torch.nn.Module):
         check_strength(strength, "strength")
         self.strength = strength
 
+    @eager
     def forward(
         self, x: Tensor, X: CellComplex | Tensor, k: int = 1, group: Group | str | None = None
     ) -> Tensor:

@@ -69,7 +69,7 @@ def solve_unregularized(
     ]
     typical = max(unmatched.std(), 1e-6 * abs(feasible.z).max()) or 1.0
     scales = np.sqrt([term.stiffness(typical) for term in terms])
-    scales[1] = min(scales[1], 30 * scales[0])
+    scales[1] = min(scales[1], 2 * scales[0])
     end = split(terms, feasible, scales, tolerance=tolerance, max_steps=max_steps)
     warn_if_short("The convex solver", end.error, tolerance)
     x0, misfit = feasible.last / end.scales[:, None, None]
@@ -88,7 +88,7 @@ class _Range:
 
     def __init__(self, matrix: Any, seen: Array, channels: int) -> None:
         self.seen, self.scales = 1.0 * seen, np.where(seen, 1, math.sqrt(TIE_BREAK))
-        self.solver = LeastSquares(matrix)
+        self.solver = LeastSquares(matrix, slack=3e-3)
         self.solver.rescale(self.scales)
         self.fitted = np.zeros((channels, len(seen)))
 
@@ -120,6 +120,8 @@ class _Range:
 
 class _Feasible:
     """The pairs of ``x0`` and misfit that some signal has, weighted, channel by channel."""
+
+    inertia = 1.0
 
     def __init__(self, objective: Objective, observed: Observed) -> None:
         from scipy.sparse import diags_array, hstack

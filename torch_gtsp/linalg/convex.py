@@ -19,7 +19,7 @@ from torch_gtsp.linalg.solve import warn_if_short
 from torch_gtsp.linalg.splitting import Iterate, blocks_of, split
 from torch_gtsp.linalg.terms import NormTerm, SmoothTerm, Term
 
-TOLERANCE = 3e-5
+TOLERANCE = 5e-5
 MAX_STEPS = 20_000
 
 
@@ -158,6 +158,8 @@ def _by_member(rows: Tensor, term: NormTerm) -> Tensor:
 
 class _System:
     """The stacked residuals ``A u + b`` as an affine set."""
+
+    inertia = 1.5
 
     def __init__(self, terms: Sequence[Term], zero: Tensor, smallest: Array) -> None:
         from scipy.sparse import vstack

@@ -12,7 +12,6 @@ from torch_gtsp.linalg.solve import factors_cheaply
 _HEAVY = 24  # a row with more entries would put too many in the normal equations
 _DAMPING = 1e-12
 TIE_BREAK = 1e-9  # the relative weight of a wish that only decides among equal minima
-_PATIENCE = 1000  # iterative steps after which a factorisation is worth its fill
 
 
 class LeastSquares:
@@ -26,12 +25,18 @@ class LeastSquares:
         matrix: A SciPy matrix in compressed rows.
         apart: True for rows to keep out of the normal equations, however light.
         smallest: True for the variables to keep small where the minimum leaves a choice.
+        slack: The share of its residual that an iterated step may leave.
     """
 
     def __init__(
-        self, matrix: Any, *, apart: Array | None = None, smallest: Array | None = None
+        self,
+        matrix: Any,
+        *,
+        apart: Array | None = None,
+        smallest: Array | None = None,
+        slack: float = 1e-7,
     ) -> None:
-        self._matrix = matrix
+        self._matrix, self._slack = matrix, slack
         counts = np.diff(matrix.indptr)
         # Many heavy rows on few variables, as from samples of a function, are cheaper merged.
         heavy = counts > _HEAVY
@@ -39,7 +44,7 @@ class LeastSquares:
             heavy[:] = False
         self._apart = heavy if apart is None else heavy | apart
         self._smallest = np.zeros(matrix.shape[1], bool) if smallest is None else smallest
-        self._iterates: bool | None = None
+        self._patience: int | None = None
         self._factor: Any = None
 
     def rescale(self, scales: Array) -> None:
@@ -57,9 +62,9 @@ class LeastSquares:
         system = gram + diags_array(np.where(diagonal > 0, damping, 1))
         if self._extra:
             system = block_array([[system, a[self._apart].T], [None, -eye_array(self._extra)]])
-        if self._iterates is None:
-            self._iterates = not self._extra and not factors_cheaply(system)
-        self._system, self._factor = system, None
+        if self._patience is None:
+            self._patience = 0 if self._extra or factors_cheaply(system) else _patience(system)
+        self._system, self._factor, self._noise = system, None, 0.0
 
     def step(self, residual: Array) -> Array:
         """The change of ``u`` that best removes this residual from the scaled rows."""
@@ -69,16 +74,24 @@ class LeastSquares:
         """Solve the damped normal equations."""
         if not b.any():
             return b
-        if self._iterates:
+        if self._patience:
             from scipy.sparse import diags_array
             from scipy.sparse.linalg import cg
 
             jacobi = diags_array(1 / self._system.diagonal())
+            self._noise = max(self._noise, 1e-13 * float(np.linalg.norm(b)))
             change: Array
-            change, failed = cg(self._system, b, rtol=1e-7, maxiter=_PATIENCE, M=jacobi)
+            change, failed = cg(
+                self._system,
+                b,
+                rtol=self._slack,
+                atol=self._noise,
+                maxiter=self._patience,
+                M=jacobi,
+            )
             if not failed:
                 return change
-            self._iterates = False
+            self._patience = 0
         if self._factor is None:
             from qdldl import Solver
             from scipy.sparse import triu
@@ -94,3 +107,17 @@ class LeastSquares:
         for _ in range(steps - 1):
             u += self.step(target - self.scaled @ u)
         return u
+
+
+def _patience(system: Any) -> int:
+    """How many iterative steps a solve may take before one factor for all solves is cheaper.
+
+    The widest level of a breadth-first search is a separator, whose dense block is the main cost.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    system = abs(system.tocsr())
+    levels = dijkstra(system, indices=np.diff(system.indptr).argmax(), unweighted=True)
+    width = float(np.bincount(levels[np.isfinite(levels)].astype(int)).max())
+    steps = int(min(width**3 / (500 * system.nnz), 10_000))
+    return steps if steps > 100 else 0

@@ -29,6 +29,7 @@ class Proximal(Protocol):
 
     size: int
     is_constraint: bool
+    is_polyhedral: bool
 
     def cost(self, r: Array) -> float:
         """The term's value."""
@@ -51,6 +52,7 @@ class NormProximal:
         self.size, self.width, self.p = rows * channels, term.width, float(term.p)
         self.strength = float(to_array(torch.as_tensor(term.strength, dtype=torch.float64))[0])
         self.is_constraint = term.is_constraint
+        self.is_polyhedral = self.p == 1 and not term.is_constraint
         self.powered = self.p == 1 or (term.powered and self.p < math.inf)
         self.members, self.num_members = None, term.num_members
         if term.members is not None:
@@ -216,7 +218,8 @@ class SmoothProximal:
     """The proximal point of a user's function, by L-BFGS from the last one."""
 
     def __init__(self, term: SmoothTerm, device: torch.device) -> None:
-        self.term, self.device, self.is_constraint = term, device, False
+        self.term, self.device = term, device
+        self.is_constraint = self.is_polyhedral = False
         self.size = math.prod(term.residual.shape)
         self._last: Array | None = None
 

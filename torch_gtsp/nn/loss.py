@@ -12,7 +12,7 @@ from torch_gtsp.hodge.objective import check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.problem import Costs, cost_at
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
-from torch_gtsp.nn._eager import eager
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import checked_signal
 
