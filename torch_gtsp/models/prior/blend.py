@@ -14,7 +14,7 @@ SIMPLE = (
     "curl-free",
     "line graph",
 )
-_CAUTION = 10.0  # the default mix counts as much as this many independent held-out cells
+_CAUTION = 40.0  # the default mix counts as much as this many independent held-out cells
 _NORMAL_90 = 1.6448536269514722
 
 
@@ -40,12 +40,16 @@ class Blend(nn.Module):
     def uses(self, name: str) -> bool:
         return bool(self.weights[self.names.index(name)] > 0)
 
+    def settle_on(self, name: str) -> None:
+        """Use one method alone, where there is too little to learn or check anything."""
+        self.weights.zero_()[self.names.index(name)] = 1
+
     def forward(self, answers: dict[str, Tensor]) -> Tensor:
         weights = {name: float(self.weights[self.names.index(name)]) for name in answers}
         total = sum(weights.values())
-        mixed = torch.zeros_like(answers[self.names[0]])
-        if total == 0:
+        if total == 0:  # a stored blend may rest on methods that don't apply to this table
             return answers[self.names[0]]
+        mixed = torch.zeros_like(answers[self.names[0]])
         for name, weight in weights.items():
             mixed.add_(answers[name], alpha=weight / total)
         return mixed

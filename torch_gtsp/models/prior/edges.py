@@ -19,6 +19,7 @@ _OURS = "learned regulariser"
 _PIECE = 3000  # larger networks are trained on pieces of this many edges
 _SNAPSHOTS = 16
 _FOLDS = 3
+_FEW = 400  # with fewer edges to learn from, the graph network is held ever closer to zero
 
 
 class EdgeFiller(nn.Module):
@@ -38,7 +39,8 @@ class EdgeFiller(nn.Module):
     def __init__(self, X: CellComplex, values: Tensor, counts: bool) -> None:
         super().__init__()
         self.X, self.values, self.known = X, values, values[:, 0].isfinite()
-        self.prior, self.votes, self.blend = SnapshotPrior(), Votes(), Blend({_OURS: 1.0})
+        self.levels, self.changes = SnapshotPrior(), SnapshotPrior()
+        self.votes, self.blend = Votes(), Blend({_OURS: 1.0})
         self.register_buffer("potentials", torch.tensor(False))
         self.register_buffer("voting", torch.tensor(False))
         self.register_buffer("hits", torch.zeros(2))
@@ -46,7 +48,9 @@ class EdgeFiller(nn.Module):
         known = self.known.nonzero()[:, 0]
         self.steps = 0 if self.known.all() or len(known) < 4 else 250
         if not self.steps:
+            self.blend.settle_on("line graph")
             return
+        self.parts = _split(values, self.known)
         random = np.random.default_rng(0)
         self.held_out = known[random.permutation(len(known))[: min(-(-len(known) // 7), 2000)]]
         # Held-out edges help to fill others, but are never what the loss asks for.
@@ -63,21 +67,25 @@ class EdgeFiller(nn.Module):
         """Hide a few more edges, fill them, and compare."""
         network = self.pieces[int(torch.randint(len(self.pieces), (), generator=generator))]
         columns = torch.randperm(self.values.shape[1], generator=generator)[:_SNAPSHOTS]
-        values, asked = self.values[:, columns][network.edges], self.asked[network.edges]
+        asked = self.asked[network.edges]
         lots = torch.rand(len(asked), generator=generator).where(asked, 2)
         hidden = asked & (lots <= lots.min().clamp_min(0.18))
-        filled, log_deviation = self.prior(
-            values, self.known[network.edges] & ~hidden, network, bool(self.potentials)
-        )
+        known = self.known[network.edges] & ~hidden
         hidden &= network.whole[network.ends].all(0)
-        squares = (filled[hidden] - values[hidden]).square().mean(1) + 1e-12
-        doubt = squares.detach().sqrt() * (-log_deviation[hidden]).exp() + log_deviation[hidden]
-        count = hidden.sum().clamp_min(1)
-        loss = (squares.sum() / count + 1e-12).log() + 0.1 * doubt.sum() / count
-        loss = loss + self.prior.penalty() / self.asked.sum()
+        level, _, rest = self.parts
+        parts = [(self.levels, level)] + [(self.changes, rest[:, columns])] * bool(rest.any())
+        losses, examples = [], int(self.asked.sum())
+        for prior, part in parts:
+            values = part[network.edges] / _size(part[self.known])
+            filled, log_deviation = prior(values, known, network, bool(self.potentials))
+            squares = (filled[hidden] - values[hidden]).square().mean(1) + 1e-12
+            doubt = squares.detach().sqrt() * (-log_deviation[hidden]).exp() + log_deviation[hidden]
+            count = hidden.sum().clamp_min(1)
+            fit = (squares.sum() / count + 1e-12).log() + 0.1 * doubt.sum() / count
+            losses.append(fit + prior.penalty() * (1 + _FEW / examples) / examples)
         if self.ballot is not None:
-            loss = loss + self.votes.loss(self.ballot, self.values[:, 0], self.asked)
-        return loss
+            losses.append(self.votes.loss(self.ballot, self.values[:, 0], self.asked).double())
+        return torch.stack(losses).sum()
 
     def check(self, values: Tensor) -> None:
         """Set the blend from how each method does on the held-out edges of ``values``."""
@@ -127,19 +135,47 @@ class EdgeFiller(nn.Module):
 
     def _answers(self, values: Tensor, every: bool) -> tuple[dict[str, Tensor], Tensor]:
         known = values[:, 0].isfinite()
-        filled, log_deviation = self.prior(values, known, Network.of(self.X), bool(self.potentials))
+        network = Network.of(self.X)
+
+        def solve(prior: SnapshotPrior, part: Tensor) -> tuple[Tensor, Tensor]:
+            size = _size(part[known])
+            found, log_deviation = prior(part / size, known, network, bool(self.potentials))
+            return size * found, size * log_deviation.exp()[:, None]
+
+        level, shape, rest = _split(values, known)
+        filled, deviation = (found * shape for found in solve(self.levels, level))
+        if rest.any():
+            change, doubt = solve(self.changes, rest)
+            busy = rest[known].square().mean(0).sqrt() / _size(rest[known])
+            filled, deviation = filled + change, deviation.hypot(doubt * (0.9 * busy + 0.1))
         answers = {_OURS: filled}
         flows = Flows.from_matrix(values.T, self.X.edge_index)
         for name, method in simple_methods(flows).items():
             in_time = name in ("linear interpolation", "time of day")
             if not in_time and (every or self.blend.uses(name)):
                 answers[name] = method.predict(flows).mean.view(-1, len(values)).T
-        busy = values[known].square().mean(0).sqrt()
-        return answers, log_deviation.exp()[:, None] * (0.9 * busy + 0.1 * busy.mean())
+        return answers, deviation.abs()
 
     def _ballot(self, values: Tensor) -> Ballot:
         X = CellComplex.from_edge_index(self.X.edge_index, fill_triangles=True)
         return Ballot.of(X, values[:, 0])
+
+
+def _split(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each edge's level, the shape in time that the levels share, and what that leaves.
+
+    The two parts need different regularisers: opposite lanes have like levels but unlike rushes.
+    """
+    values = values.where(known[:, None], 0)
+    level = values.mean(1, keepdim=True)
+    if values.shape[1] == 1 or not level.any():
+        return level, torch.ones_like(values[:1]), values - level
+    shape = level.T @ values / level.square().sum()
+    return level, shape, values - level * shape
+
+
+def _size(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt().clamp_min(1e-100)
 
 
 def _looks_like_a_gradient(X: CellComplex, values: Tensor, known: Tensor) -> bool:

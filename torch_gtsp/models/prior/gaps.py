@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-import torch
 from torch import Tensor, nn
 
 from torch_gtsp.data.flows import Flows
@@ -72,7 +71,11 @@ class GapFiller(nn.Module):
         series = Series.of(flows)
         mean = self.prior.mean(series, lambda done: report(0.8 * done))
         regressed = regress_on_neighbours(
-            self.X, series.values, mean, lambda done: report(0.8 + 0.2 * done)
+            self.X,
+            series.values,
+            mean,
+            self.prior.kernels.loudness(series.times),
+            lambda done: report(0.8 + 0.2 * done),
         )
         answers = {
             name: series.read(matrix, flows.edge)[cells]

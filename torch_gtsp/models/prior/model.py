@@ -38,7 +38,6 @@ class HodgePrior(Imputer):
         if isinstance(rank, bool) or not isinstance(rank, int) or rank < 1:
             raise ValueError(f"rank must be a whole number of at least 1, but is {rank!r}.")
         self.rank = rank
-        self.learning_rate = 0.05
         self._structure: list[str] = []
 
     def prepare(self, flows: Flows) -> None:
@@ -53,6 +52,7 @@ class HodgePrior(Imputer):
         self._X = X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes))
         self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
         self.edges = EdgeFiller(X, self._roughly_filled(flows), self.counts)
+        self.learning_rate = 0.02 if self.gaps is None else 0.05
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:

@@ -102,7 +102,8 @@ class Posterior:
                 self._gather(self._spread(u).mul_(self.weight)).addcmul_(self.slack, u).view(-1, 1)
             )
 
-        close_enough = math.sqrt(2e-4 * int(self.weight.count_nonzero())) / effort**2
+        # The unknowns have unit size, and a single one left unsolved can spoil a whole gap.
+        close_enough = 0.02 / effort**2
         u, _ = conjugate_gradient(
             multiply,
             right.view(-1, 1),
@@ -116,7 +117,7 @@ class Posterior:
         """One draw of the error of :meth:`mean`, made by filling a table drawn from the prior."""
         flows = self._spread(torch.randn(self.root.shape, generator=generator) * self.slack.rsqrt())
         flows += torch.randn(flows.shape, generator=generator) * self.noise.sqrt()
-        return flows - self.mean(flows, report, effort=0.4)
+        return flows - self.mean(flows, report, effort=0.3)
 
     def _spread(self, u: Tensor) -> Tensor:
         waves, *shared = (u * self.root).split(self.counts)

@@ -1,4 +1,4 @@
-"""A second opinion on a filled table: each edge as a linear filter of the edges around it."""
+"""A second opinion on a filled table: each edge as a filter of the edges around it."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from torch import Tensor
 from torch_gtsp.models.prior.network import Neighbourhoods
 from torch_gtsp.topology import CellComplex
 
-RIDGES = (0.002, 0.02)
 _NEIGHBOURS = 160
+_LANDMARKS = 128
+_DIRECTIONS = 8
 
 
 def regress_on_neighbours(
-    X: CellComplex, values: Tensor, mean: Tensor, report: Callable[[float], None]
-) -> list[Tensor]:
-    """For each of ``RIDGES``, predict every edge from the others at that step and the two beside.
+    X: CellComplex, values: Tensor, mean: Tensor, loudness: Tensor, report: Callable[[float], None]
+) -> tuple[Tensor, Tensor]:
+    """Predict each edge from its neighbours, at the step and the two beside, and from the state.
 
     The prior is fitted on patches and has few numbers an edge. This sees every observed cell and
     has hundreds, so it finds ties between particular edges that the prior smooths over.
@@ -26,30 +27,52 @@ def regress_on_neighbours(
         X: The network.
         values: What was observed, ``[edges, steps]``.
         mean: The prior's estimate, which stands in wherever a value is missing.
+        loudness: How noisy each step is.
         report: Told the share of the work that is done.
+
+    Returns:
+        A close fit, and a damped one that also discounts noisy steps.
     """
     seen = values.isfinite()
     filled = values.where(seen, mean)
     now = ((filled - filled.mean(1, True)) / filled.std(1, correction=0, keepdim=True)).float()
     now = now.nan_to_num(0, 0, 0)
     beside = (torch.cat([now[:, :1], now[:, :-1]], 1) + torch.cat([now[:, 1:], now[:, -1:]], 1)) / 2
-    near = Neighbourhoods(X)
+    states, near = _likeness_to_landmarks(now), Neighbourhoods(X)
     edges, steps = values.shape
-    answers = [mean.clone() for _ in RIDGES]
+    close, damped = mean.clone(), mean.clone()
+    even, calm = torch.ones(steps), (loudness.reciprocal() / loudness.reciprocal().mean()).float()
     for edge in (seen.any(1) & ~seen.all(1)).nonzero()[:, 0].tolist():
         others = torch.from_numpy(near.around(edge, _NEIGHBOURS)[1:])
-        inputs = torch.cat([now[others], beside[others]]).T
-        known, target = inputs[seen[edge]], values[edge, seen[edge]]
-        middle = known.mean(0)
-        known = known - middle
-        centred = (target - target.mean())[:, None]
-        wide = len(known) < known.shape[1]  # then the system over observations is the smaller
-        gram = (known @ known.T if wide else known.T @ known).double()
-        right = centred if wide else known.T.double() @ centred
-        for answer, ridge in zip(answers, RIDGES, strict=True):
-            factor = torch.linalg.cholesky(gram + ridge * steps * torch.eye(len(gram)))
-            weights = torch.cholesky_solve(right, factor)[:, 0].float()
-            weights = known.T @ weights if wide else weights
-            answer[edge] = (inputs @ weights - middle @ weights).double() + target.mean()
+        inputs, rows = torch.cat([now[others], beside[others], states]), seen[edge]
+        known, target = inputs.T[rows], values[edge, rows]
+        for answer, trust, ridge in ((close, even, 0.003), (damped, calm, 0.02)):
+            slopes, intercept = _ridge(known, target, trust[rows], ridge * steps)
+            answer[edge] = (slopes @ inputs).double() + intercept
         report((edge + 1) / edges)
-    return answers
+    return close, damped
+
+
+def _ridge(inputs: Tensor, target: Tensor, trust: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Weighted ridge regression, over the inputs or the observations, whichever are fewer."""
+    middle, level = trust @ inputs / trust.sum(), trust.double() @ target / trust.double().sum()
+    root = trust.sqrt()[:, None]
+    inputs, right = (inputs - middle).mul_(root), (target - level).float()[:, None] * root
+    wide = len(inputs) < inputs.shape[1]
+    gram = (inputs @ inputs.T if wide else inputs.T @ inputs).double()
+    gram.diagonal().add_(ridge + 1e-7 * gram.trace())
+    right = right if wide else inputs.T @ right
+    solved = torch.cholesky_solve(right.double(), torch.linalg.cholesky(gram))[:, 0].float()
+    slopes = solved @ inputs if wide else solved
+    return slopes, level - middle @ slopes
+
+
+def _likeness_to_landmarks(standard: Tensor) -> Tensor:
+    """How like each step is to a few steps, in the network's main directions: curved features."""
+    sample, steps = standard[:: 1 + len(standard) // 256].double(), standard.shape[1]
+    powers, directions = torch.linalg.eigh(sample @ sample.T)
+    powers = powers[-_DIRECTIONS:].clamp_min(1e-6)
+    states = sample.T @ directions[:, -_DIRECTIONS:] * powers**-0.25
+    landmarks = torch.randperm(steps, generator=torch.Generator().manual_seed(0))[:_LANDMARKS]
+    distances = torch.cdist(states[landmarks], states).square()
+    return 1.5 * (-4 * distances / distances.median().clamp_min(1e-12)).clamp_min(-20).exp().float()

@@ -17,7 +17,7 @@ from torch_gtsp.topology import CellComplex
 
 Report = Callable[[float], None]
 _WINDOW_CELLS = 1_000_000  # longer tables are solved in overlapping windows, to bound memory
-_DRAWS = 12
+_DRAWS = 16
 
 
 class SeriesPrior(nn.Module):
@@ -92,7 +92,8 @@ class SeriesPrior(nn.Module):
             squares = torch.zeros_like(posterior.noise)
             for draw in range(_DRAWS):
                 squares += posterior.miss(generator, _share(told, draw, _DRAWS)).square() / _DRAWS
-            parts.append(_smooth_in_gaps(squares, posterior.weight == 0)[:, inner])
+            loud = posterior.loudness.square()
+            parts.append((loud * _smooth_in_gaps(squares / loud, posterior.weight == 0))[:, inner])
         return self.mixing.scale[:, None] * torch.cat(parts, dim=1).sqrt()
 
     def _windows(
@@ -129,7 +130,7 @@ def _distinct(lags: Tensor) -> tuple[Tensor, Tensor]:
 def _smooth_in_gaps(squares: Tensor, hidden: Tensor) -> Tensor:
     """Average each hidden cell with its hidden neighbours in time, to calm the sampling noise."""
     total, count = nn.functional.avg_pool1d(
-        torch.stack([squares * hidden, hidden.float()]), 5, 1, 2
+        torch.stack([squares * hidden, hidden.float()]), 3, 1, 1
     )
     return torch.where(hidden, total / count, squares)
 

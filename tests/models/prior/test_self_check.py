@@ -1,0 +1,49 @@
+import pytest
+import torch
+
+from torch_gtsp.data import Flows
+from torch_gtsp.models.prior.blend import Blend, calibration
+from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
+
+RING = torch.stack([torch.arange(20), (torch.arange(20) + 1) % 20])
+
+
+def held_out(gaps):
+    flows = Flows.from_matrix(torch.randn(gaps.shape).masked_fill(gaps, torch.nan), RING)
+    cells = cells_like_the_gaps(flows).view_as(gaps)
+    assert not (cells & gaps).any()
+    assert 0.07 < cells.sum() / (~gaps).sum() < 0.13
+    return cells
+
+
+def mean_run(cells):
+    return cells.sum() / (cells[1:] & ~cells[:-1]).sum()
+
+
+def test_held_out_cells_copy_the_shape_of_the_gaps():
+    assert mean_run(held_out(torch.rand(600, 20) < 0.1)) < 1.5
+    assert mean_run(held_out((torch.rand(20, 20) < 0.1).repeat_interleave(30, 0))) > 20
+    blackouts = held_out((torch.rand(600, 1) < 0.2).expand(600, 20))
+    assert torch.equal(blackouts.any(1), blackouts.all(1))
+
+
+def test_an_exact_method_takes_over_on_three_cells():
+    blend, truth = Blend({"ours": 1.0}), torch.randn(3).double()
+    answers = {"ours": truth + 0.01, "curl-free": truth.clone()}
+    blend.fit(answers, truth)
+    assert torch.equal(blend(answers), truth)
+
+
+def test_independent_errors_are_weighted_by_their_precision():
+    blend, truth = Blend({"ours": 1.0}), torch.randn(20_000).double()
+    noisy = {"ours": 2, "linear interpolation": 1, "edge mean": 30}
+    blend.fit({name: truth + size * torch.randn(20_000) for name, size in noisy.items()}, truth)
+    assert blend.weights[0] == pytest.approx(0.2, abs=0.02)
+    assert not blend.uses("edge mean")
+
+
+def test_calibration_undoes_a_wrong_scale():
+    deviations = 0.1 + torch.rand(20_000)
+    assert calibration(3 * deviations * torch.randn(20_000), deviations) == pytest.approx(
+        3, rel=0.03
+    )
