@@ -31,7 +31,7 @@ def test_an_exact_method_takes_over_on_three_cells():
     blend, truth = Blend({"ours": 1.0}), torch.randn(3).double()
     answers = {"ours": truth + 0.01, "curl-free": truth.clone()}
     blend.fit(answers, truth)
-    assert torch.equal(blend(answers), truth)
+    assert torch.equal(blend.mix(answers), truth)
 
 
 def test_independent_errors_are_weighted_by_their_precision():

@@ -44,7 +44,7 @@ class Blend(nn.Module):
         """Use one method alone, where there is too little to learn or check anything."""
         self.weights.zero_()[self.names.index(name)] = 1
 
-    def forward(self, answers: dict[str, Tensor]) -> Tensor:
+    def mix(self, answers: dict[str, Tensor]) -> Tensor:
         weights = {name: float(self.weights[self.names.index(name)]) for name in answers}
         total = sum(weights.values())
         if total == 0:  # a stored blend may rest on methods that don't apply to this table
@@ -79,7 +79,7 @@ class Blend(nn.Module):
         self.weights.zero_()[index] = weights / weights.sum()
         energy = truth.square().mean().clamp_min(1e-300)
         self.errors[index] = errors / energy
-        self.errors[-1] = (self(answers) - truth).square().mean() / energy
+        self.errors[-1] = (self.mix(answers) - truth).square().mean() / energy
         self.checked.fill_(len(truth))
 
     def describe(self, what: str) -> list[str]:

@@ -101,7 +101,7 @@ class EdgeFiller(nn.Module):
         truth = values[self.held_out]
         answers = {name: held_out([trial[0][name] for trial in trials]) for name in trials[0][0]}
         self.blend.fit(answers, truth)
-        found = self.blend(answers)
+        found = self.blend.mix(answers)
         if self.ballot is not None:
             voted = self.votes(self.ballot, values[:, 0].index_copy(0, self.held_out, found[:, 0]))
             voted = voted[self.held_out, None]
@@ -119,7 +119,7 @@ class EdgeFiller(nn.Module):
     def fill(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """``values`` with its NaN rows filled, and the standard deviation of each entry."""
         answers, deviation = self._answers(values, False)
-        filled = self.blend(answers)
+        filled = self.blend.mix(answers)
         if self.voting:
             filled = self.votes(self._ballot(values), filled[:, 0])[:, None]
         return filled, self.spread * deviation

@@ -45,7 +45,7 @@ class GapFiller(nn.Module):
 
     def fill(self, flows: Flows, cells: Tensor, report: Callable[[float], None]) -> Tensor:
         """An estimate of the chosen cells, NaN on edges whose level was never seen."""
-        return self.blend(self._answers(flows, cells, report, False))
+        return self.blend.mix(self._answers(flows, cells, report, False))
 
     def deviation(self, flows: Flows, report: Report) -> Tensor:
         """Each cell's standard deviation, scaled to fit the errors on held-out cells."""

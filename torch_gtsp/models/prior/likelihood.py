@@ -12,7 +12,7 @@ from torch_gtsp.models.prior.posterior import NOISE_FLOOR
 
 def outer_products(filters: Tensor, variances: Tensor) -> Tensor:
     """``F diag(v) F^T`` for each column ``v``. The gradient that comes back must be symmetric."""
-    products: Tensor = _Outer.apply(filters, variances)
+    products: Tensor = _Outer.apply(filters, variances)  # type: ignore[no-untyped-call]
     return products
 
 
@@ -24,7 +24,7 @@ def surprise(
     Cells ``i`` and ``j`` have the covariance
     ``sum_q by_edges[q, row[i], row[j]] * by_steps[q, column[i], column[j]]``.
     """
-    found: Tensor = _Surprise.apply(by_edges, by_steps, values, row, column)
+    found: Tensor = _Surprise.apply(by_edges, by_steps, values, row, column)  # type: ignore[no-untyped-call]
     return found
 
 

@@ -72,7 +72,7 @@ class Network:
         def find(source: Tensor, target: Tensor) -> Tensor:
             wanted = source * len(nodes) + target
             at = torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)
-            return by_key[at].where(keys[at] == wanted, -1)
+            return torch.where(keys[at] == wanted, by_key[at], -1)
 
         count = len(edges)
         opposite = find(ends[1], ends[0])

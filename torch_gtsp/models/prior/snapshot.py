@@ -140,7 +140,7 @@ class _System:
         self.conserving = network.whole & (network.ends.flatten().bincount() <= _HUB)
         every = torch.arange(edges)
         pair_rows = nodes + torch.arange(len(self.pairs))
-        entries = [
+        entries: list[tuple[Tensor, Tensor, float]] = [
             (head[self.conserving[head]], every[self.conserving[head]], 1.0),
             (tail[self.conserving[tail]], every[self.conserving[tail]], -1.0),
             (pair_rows, network.pairs[0, self.pairs], 1.0),
@@ -154,7 +154,8 @@ class _System:
                 (height + every, edges + tail, 1.0),
             ]
             height += edges
-        rows, columns = (torch.cat([entry[i] for entry in entries]) for i in (0, 1))
+        rows = torch.cat([row for row, _, _ in entries])
+        columns = torch.cat([column for _, column, _ in entries])
         signs = torch.cat([torch.full((len(row),), sign).double() for row, _, sign in entries])
         free = torch.cat([~known, torch.ones(nodes * potentials, dtype=torch.bool)])
         loose = free[columns]
