@@ -46,7 +46,7 @@ class EdgeFiller(nn.Module):
         self.register_buffer("hits", torch.zeros(2))
         self.register_buffer("spread", torch.tensor(1.0, dtype=torch.float64))
         known = self.known.nonzero()[:, 0]
-        self.steps = 0 if self.known.all() or len(known) < 4 else 250
+        self.steps = 0 if len(known) < 4 else 250
         if not self.steps:
             self.blend.settle_on("line graph")
             return

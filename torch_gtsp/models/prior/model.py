@@ -112,8 +112,8 @@ class HodgePrior(Imputer):
         if flows.time is None:
             return _snapshots(flows)
         seen = flows.edge[flows.observed].bincount(minlength=flows.num_edges) > 0
-        if seen.all():
-            return torch.zeros(flows.num_edges, 1)
+        if seen.all():  # no edge will ever have to be filled from the others alone
+            return torch.full((flows.num_edges, 1), torch.nan)
         rough = flows.value.where(flows.observed, LinearInterpolation().predict(flows).mean)
         return _snapshots(flows.with_value(rough).hide(~seen[flows.edge]))
 

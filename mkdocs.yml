@@ -1,0 +1,49 @@
+site_name: torch_gtsp
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Getting started: index.md
+  - Filling tables:
+      - Commands and notebooks: filling.md
+      - The default model: model.md
+      - Formats and limits: formats.md
+  - Signals:
+      - Complexes: complexes.md
+      - Layers in your own model: layers.md
+      - The learning problem: learning.md
+      - Spectra and bands: spectra.md
+      - Groups: groups.md
+      - Homology and codes: homology.md
+  - Research:
+      - Training and sweeps: training.md
+      - Datasets: datasets.md
+      - From the paper to the code: paper.md
+  - Benchmarks:
+      - Models: studies/benchmark.md
+      - Speed: speed.md
+  - Studies:
+      - Heat: studies/heat.md
+      - Currency: studies/currency.md
+      - Traffic: studies/traffic.md
+      - Coauthorship: studies/coauthorship.md
+      - Road flows: studies/roads.md
+      - Projective plane: studies/projective_plane.md
+      - Toric code: studies/toric_code.md
+  - API: api.md
+  - Developing: developing.md
