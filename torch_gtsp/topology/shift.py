@@ -51,8 +51,11 @@ class Shift:
     def __matmul__(self, x: Tensor) -> Tensor:
         return sum((gram @ x for gram in self.grams), scale_rows(x, self.diagonal))
 
-    def assemble(self, symmetric: bool) -> FixedShift:
-        """Fold all scalings into one matrix, or into two if a hub would make one too full."""
+    def assemble(self, symmetric: bool, lasting: bool = True) -> FixedShift:
+        """Fold all scalings into two matrices, and multiply those out if that pays.
+
+        It doesn't for a shift that is used only a few times, nor where a hub fills the product.
+        """
         firsts = [gram.matrix.scaled(gram.middle, gram.right) for gram in self.grams]
         seconds = [gram.matrix.scaled(None, gram.left) for gram in self.grams]
         if self.diagonal.any():
@@ -61,9 +64,10 @@ class Shift:
             firsts.append(SparseMatrix.from_sorted(cells, cells, torch.ones_like(cells), shape))
             seconds.append(firsts[-1].with_values(self.diagonal))
         first, second = SparseMatrix.stack(firsts), SparseMatrix.stack(seconds)
-        if first.starts.diff().square().sum() > _FILL * len(first.values):
+        if not lasting or first.starts.diff().square().sum() > _FILL * len(first.values):
             return FixedShift((first, second.T), symmetric)
-        product = second.T.to_scipy(copy=False) @ first.to_scipy(copy=False)
+        # This comes out in compressed columns, so that changing to rows sorts it for free.
+        product = second.to_scipy(copy=False).T @ first.to_scipy(copy=False)
         return FixedShift((SparseMatrix.from_scipy(product, first.device),), symmetric)
 
 
@@ -131,7 +135,9 @@ def fixed_shift(
     """:func:`laplacian_shift` with the weights taken as constants, cached on the complex."""
     return X.cached(
         ("shift", k, half, signed, span),
-        lambda: laplacian_shift(X, k, half, signed, span).assemble(X.weights(k) is None),
+        lambda: laplacian_shift(X, k, half, signed, span).assemble(
+            symmetric=X.weights(k) is None, lasting=X.batch(k) is None
+        ),
         weights=(k - 1, k, k + 1),
     )
 
