@@ -106,6 +106,8 @@ def test_show_config(capsys):
         ([*IMPUTE, "--config-dir", "none"], "folder of configs"),
         ([*IMPUTE, "other.csv"], "key=value"),
         ([*IMPUTE, "sinal=count"], "Did you mean signal?"),
+        ([*IMPUTE, "decimals=comma"], "Did you mean decimal?"),
+        ([*IMPUTE, "sep=tab"], "delimiter"),
         ([*IMPUTE, "signal=counts"], "real or count"),
         ([*IMPUTE, "mask.share=0.5"], "setting of `gtsp train`"),
         ([*IMPUTE, "model=best"], "Choose from curl_free"),

@@ -180,6 +180,8 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _unknown_key(key: str, overrides: Sequence[str], config_dir: PathLike | None) -> str:
+    from torch_gtsp.data.tables import READ_OPTIONS
+
     loader = ConfigLoaderImpl(search_path(config_dir))
     groups = [group for group in loader.list_groups("") if group != "hydra"]
     chosen = [word for word in overrides if word.partition("=")[0] in groups and "," not in word]
@@ -187,11 +189,14 @@ def _unknown_key(key: str, overrides: Sequence[str], config_dir: PathLike | None
     keys = [name for name in flatten(tree) if not name.endswith("_")] + groups
     parent = key.rpartition(".")[0]
     siblings = [name for name in keys if name.rpartition(".")[0] == parent]
-    close = difflib.get_close_matches(key, keys, n=1, cutoff=0.85)
-    if close or siblings:
-        hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(siblings)}."
-        return f"There is no setting {key}. {hint}"
-    return f"There is no setting {key}. `gtsp train --show-config` lists those there are."
+    close = difflib.get_close_matches(key, [*keys, *READ_OPTIONS], n=1, cutoff=0.85)
+    hint = "`gtsp train --show-config` lists those there are."
+    if close:
+        hint = f"Did you mean {close[0]}?"
+    elif siblings:
+        hint = f"Choose from {', '.join(siblings)}."
+        hint += "" if parent else f" For reading a table: {', '.join(READ_OPTIONS)}."
+    return f"There is no setting {key}. {hint}"
 
 
 def _literal(value: Any) -> str:
