@@ -133,7 +133,7 @@ def test_what_nothing_decides_is_as_small_as_can_be(p, regularizer):
     X = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (3, 4)])
     z = torch.tensor([1.0, 5.0, 4.0, torch.nan, torch.nan, torch.nan])
     fit = hodge_learn(z, X, p=p, regularizer=regularizer)
-    torch.testing.assert_close(fit.signal[3:], torch.tensor([2.0, -2.0, 0.0]), atol=0.05, rtol=0)
+    torch.testing.assert_close(fit.signal[3:], torch.tensor([2.0, -2.0, 0.0]), atol=0.005, rtol=0)
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2])
@@ -211,6 +211,18 @@ def test_gradients_with_no_regularizer(p, fidelity, gaps):
 
     inputs = [x.double().requires_grad_() for x in (torch.randn(7), 1 + torch.rand(7))]
     assert gradcheck(fit, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize(("p", "seen"), [(2, [0, 1, 3]), (1.5, [3, 4])])
+def test_gradients_follow_the_smallest_of_many_optima(p, seen):
+    mask = torch.isin(torch.arange(5), torch.tensor(seen))
+
+    def fit(z, w):
+        return hodge_learn(z, reference().with_weights(1, w), mask=mask, p=p).signal
+
+    assert gradcheck(
+        fit, [x.double().requires_grad_() for x in (torch.randn(5), 1 + torch.rand(5))]
+    )
 
 
 def test_gradients_over_complex_numbers_and_in_the_parts_weights():

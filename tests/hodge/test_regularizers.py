@@ -10,6 +10,7 @@ from tests.hodge import oracles
 from tests.hodge.oracles import optimum, random_complex, reference
 from torch_gtsp import hodge, hodge_learn
 from torch_gtsp.groups import Polynomials
+from torch_gtsp.linalg import ConvergenceWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torch_gtsp.linalg.ConvergenceWarning")
 
@@ -87,6 +88,13 @@ def test_a_function_of_ones_own(p, z):
     own = [lambda x: 0.2 * torch.nn.functional.softplus(3 * x).sum()]
     fit = hodge_learn(z[:, 0], X, p=p, regularizer=own)
     assert float(fit.objective) == pytest.approx(least, rel=1e-5)
+
+
+def test_a_function_with_kinks_warns_rather_than_run_on(z):
+    with pytest.warns(ConvergenceWarning, match="isn't smooth"):
+        fit = hodge_learn(z[:5, 0], reference(), regularizer=lambda x: x.abs().sum())
+    least = hodge_learn(z[:5, 0], reference(), regularizer=hodge.Sparsity()).objective
+    assert float(fit.objective) == pytest.approx(float(least), rel=0.05)
 
 
 def test_gradients_reach_what_a_function_closes_over():

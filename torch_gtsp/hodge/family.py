@@ -139,7 +139,8 @@ class _Family:
         z, seen = self.after.values, self.after.seen
         if self.before is None:
             return torch.eye(len(self.matrices), dtype=z.dtype, device=z.device)[0]
-        return torch.linalg.pinv(self.each(self.before.values)[seen]) @ z[seen]
+        a: Tensor = torch.linalg.pinv(self.each(self.before.values)[seen]) @ z[seen]
+        return a
 
     def solve(self, a: Tensor) -> tuple[Tensor, list[HodgeFit], float]:
         """The best signals for these coefficients, and their total cost."""

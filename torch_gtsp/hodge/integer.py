@@ -82,11 +82,13 @@ class _Task:
         else:
             fit, bound = self._from_reals(method)
         if method == "exact" or (method == "auto" and z.numel() <= _SMALL and not smooth):
-            fit, bound = self._search(fit, bound)
+            nodes = self.max_steps if method == "exact" else math.ceil(self.max_steps / 16)
+            fit, bound = self._search(fit, bound, nodes)
             if not torch.equal(bound, fit.objective):
                 message = (
                     f"The integer search stopped at {float(fit.objective.sum()):.6g}, and the "
-                    f"optimum may be as low as {float(bound.sum()):.6g}. Raise max_steps."
+                    f"optimum may be as low as {float(bound.sum()):.6g}. "
+                    "Raise max_steps, with method='exact'."
                 )
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
         gap = (fit.objective - bound).clamp_min(0).nan_to_num(0, math.inf)
@@ -121,7 +123,7 @@ class _Task:
         remainder = group.subtract(signal, whole)
         return HodgeFit(gradient, curl, x0, potential, circulation, signal, cost, None, remainder)
 
-    def _search(self, start: HodgeFit, bound: Tensor) -> tuple[HodgeFit, Tensor]:
+    def _search(self, start: HodgeFit, bound: Tensor, nodes: int) -> tuple[HodgeFit, Tensor]:
         """The integer program in steps from a feasible fit, and the best lower bounds known."""
         known = float(start.objective.sum())
         if known < math.inf and known - float(bound.sum()) <= self.tolerance * known:
@@ -147,7 +149,7 @@ class _Task:
         gradient, curl = objective.adjoint(k, potential), circulation.mapped(X.incidence(k + 1))
         self.costs.add_signal(objective, cycle + gradient, self.observed)
         self.costs.add_parts(objective, harmonic=cycle - curl, gradient=gradient, curl=curl)
-        u, proven = problem.search(known, self.tolerance, self.max_steps)
+        u, proven = problem.search(known, self.tolerance, nodes)
         fit = start
         if u is not None:
             found = Split(*(x.at(u).round().long() for x in (cycle, potential, circulation)))

@@ -13,7 +13,7 @@ from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
 from torch_gtsp.hodge.integer import learn_integers
 from torch_gtsp.hodge.objective import Layout, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
-from torch_gtsp.hodge.problem import Costs, assemble
+from torch_gtsp.hodge.problem import Costs, assemble, break_ties
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
 from torch_gtsp.hodge.unregularized import solve_unregularized
 from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE, check_limits
@@ -108,6 +108,11 @@ def _fit(
     solution = objective.problem.solve(tolerance=tolerance, max_steps=max_steps)
     signal = signal_at.at(solution.variables)
     curl = None if curl_at is None else curl_at.at(solution.variables)
+    open_gaps = costs.charges_only_cycles and observed.is_direct and not observed.seen.all()
+    if open_gaps and signal.requires_grad:
+        # The solver prefers the smallest minimiser, but its gradient knows nothing of that.
+        added = break_ties(Objective(X, k, layout), signal, observed.seen)
+        signal, curl = signal + added[0] + added[1], None if curl is None else curl + added[1]
     fit = fit_of(signal, X, k, layout, observed, costs, curl=curl)
     slope = solution.objective - solution.objective.detach()
     return replace(fit, objective=fit.objective.detach() + slope)

@@ -41,6 +41,12 @@ class Costs:
         return any(map(matters, (self.harmonic_weight, self.gradient_weight, self.curl_weight)))
 
     @property
+    def charges_only_cycles(self) -> bool:
+        """Whether gradients and curls cost nothing but their misfit."""
+        others = matters(self.gradient_weight) or matters(self.curl_weight)
+        return self.regularizer is None and not others and bool(self.harmonic_weight > 0)
+
+    @property
     def splits_orthogonally(self) -> bool:
         """Whether the Hodge decomposition is a best split of every signal."""
         return not matters(self.curl_weight) and (self.p == 2 or not matters(self.harmonic_weight))
@@ -79,6 +85,17 @@ def assemble(
         divergence = (signal - gradient).mapped(X.incidence(k))
         objective.problem.add(NormTerm(divergence.scaled(_even_rows(X, k)), torch.inf))
     return signal, None if orthogonal and costs.splits_orthogonally else curl
+
+
+def break_ties(objective: Objective, signal: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient and the curl within the gaps whose addition makes a table smallest."""
+    X, k = objective.X, objective.k
+    gradient = objective.adjoint(k, objective.variable(k - 1))
+    curl = objective.variable(k + 1).mapped(X.incidence(k + 1))
+    objective.penalize(gradient + curl + signal, k, 1.0, 2, True, width=1)
+    objective.penalize((gradient + curl).scaled(seen), k, torch.inf, 2, False, width=1)
+    u = objective.problem.solve().variables
+    return gradient.at(u), curl.at(u)
 
 
 def _even_rows(X: CellComplex, k: int) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_gtsp.groups import ComplexNumbers, Reals
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.hodge.objective import Objective, matters
+from torch_gtsp.hodge.objective import Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
 from torch_gtsp.linalg.affine import Affine, Array, to_array
@@ -32,11 +32,7 @@ def solve_unregularized(
 ) -> tuple[Tensor, Tensor | None] | None:
     """The signal and ``x0``, if that isn't its harmonic part. ``None`` if this way is closed."""
     X, k, z, seen = objective.X, objective.k, observed.values, observed.seen
-    if costs.regularizer is not None or not observed.is_direct or z.numel() == 0:
-        return None
-    if matters(costs.gradient_weight) or matters(costs.curl_weight):
-        return None
-    if not (costs.harmonic_weight > 0 and costs.fidelity > 0):
+    if not (costs.charges_only_cycles and costs.fidelity > 0 and observed.is_direct and z.numel()):
         return None
     if costs.p == 2 and seen.all():
         return z - (1 - _kept(costs)) * hodge_decompose(z, X, k).harmonic, None

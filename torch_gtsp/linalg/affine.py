@@ -79,13 +79,18 @@ class Affine:
         """Each row times ``mixer``: ``[out, channels]``, or ``[rows, out, channels]``."""
         (rows, channels), out = self.shape, mixer.shape[-2]
         matrix = None
-        if self.matrix is not None:
+        if self.matrix is not None and mixer.dim() == 2:
+            from scipy.sparse import csr_array, eye_array, kron
+
+            block = csr_array(to_array(mixer).reshape(mixer.shape))
+            matrix = kron(eye_array(rows), block, format="coo").tocsr() @ self.matrix
+        elif self.matrix is not None:
             from scipy.sparse import csr_array
 
             size = rows, out, channels
             columns = np.broadcast_to(np.arange(rows * channels).reshape(rows, 1, channels), size)
             starts = channels * np.arange(rows * out + 1)
-            blocks = to_array(mixer.expand(size)), columns.ravel(), starts
+            blocks = to_array(mixer), columns.ravel(), starts
             matrix = csr_array(blocks, shape=(rows * out, rows * channels)) @ self.matrix
         return Affine(
             lambda u: torch.einsum("...oc,...c->...o", mixer.to(x := self.at(u)), x),

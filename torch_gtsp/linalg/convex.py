@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -15,7 +16,7 @@ from torch import Tensor
 from torch_gtsp.linalg.affine import Affine, Array, to_array
 from torch_gtsp.linalg.least_squares import LeastSquares
 from torch_gtsp.linalg.proximal import NormProximal, Proximal, SmoothProximal
-from torch_gtsp.linalg.solve import warn_if_short
+from torch_gtsp.linalg.solve import ConvergenceWarning, warn_if_short
 from torch_gtsp.linalg.splitting import Iterate, blocks_of, split
 from torch_gtsp.linalg.terms import NormTerm, SmoothTerm, Term
 
@@ -94,7 +95,14 @@ class ConvexProblem:
             end = split(
                 system.terms, system, system.scales, tolerance=tolerance, max_steps=max_steps
             )
-        warn_if_short("The convex solver", end.error, tolerance)
+        if any(term.is_stuck for term in system.terms):
+            message = (
+                "The convex solver stopped short, since a function in the objective isn't smooth "
+                "and convex. Write a kink as a built-in norm, such as Sparsity or TotalVariation."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        else:
+            warn_if_short("The convex solver", end.error, tolerance)
         if smallest.any() and system.hard.any():
             system.break_ties()
         u = torch.tensor(system.u, device=self.device)
@@ -125,7 +133,8 @@ class ConvexProblem:
                     pull = y * (strength.double() / strength.detach())
             lagrangian = lagrangian + (pull.flatten() * term.residual.at(probe).flatten()).sum()
         (stationarity,) = torch.autograd.grad(lagrangian, probe, create_graph=True)
-        tied = _Implicit.apply(torch.cat(residuals), stationarity, u, system, end)
+        conditions = torch.cat(residuals), stationarity
+        tied: Tensor = _Implicit.apply(*conditions, u, system, end)  # type: ignore[no-untyped-call]
         return Solution(tied, sum(costs[1:], costs[0]))
 
 

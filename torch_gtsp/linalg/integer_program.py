@@ -13,7 +13,7 @@ from torch_gtsp.linalg.affine import Affine, Array, to_array
 from torch_gtsp.linalg.convex import ConvexProblem
 from torch_gtsp.linalg.terms import NormTerm
 
-_ROUNDS = 200
+_ROOT = 50  # the nodes that the set-up of one linear program counts as
 
 
 class IntegerProblem(ConvexProblem):
@@ -60,10 +60,10 @@ class IntegerProblem(ConvexProblem):
         rows = [(limit.padded(size), -to_array(limit.at(zero))) for limit in limits]
         for epigraph in epigraphs:
             price[epigraph.totals] = float(epigraph.term.strength)
-            rows += epigraph.first_cuts(size)
+            rows += epigraph.first_cuts(size) + epigraph.chords(known, whole)
         unit = price[price > 0].min(initial=1.0)
         best, bound = None, 0.0
-        for _ in range(_ROUNDS if rows else 0):
+        while rows and max_nodes > 0:
             matrices, tops = zip(*rows, strict=True)
             found = milp(
                 price / unit,
@@ -75,13 +75,14 @@ class IntegerProblem(ConvexProblem):
             if found.x is None:
                 return best, math.inf if found.status == 2 else bound
             proven = found.fun if found.mip_dual_bound is None else found.mip_dual_bound
-            bound = max(bound, unit * proven)
+            bound = max(bound, min(unit * proven, known))
             u = np.where(whole, np.rint(found.x), found.x)[: self.size]
             cost = float(self.cost(torch.from_numpy(u)).sum())
             if cost < known:
                 best, known = torch.from_numpy(u), cost
-            max_nodes -= found.mip_node_count or 0
-            if known - bound <= tolerance * known + 1e-6 * unit or max_nodes <= 0:
+                rows += [cut for epigraph in epigraphs for cut in epigraph.chords(known, whole)]
+            max_nodes -= _ROOT + (found.mip_node_count or 0)
+            if known - bound <= tolerance * known + 1e-6 * unit:
                 break
             rows += [epigraph.cut_at(u, size) for epigraph in epigraphs]
         return best, bound
@@ -116,6 +117,28 @@ class _Epigraph:
         places = np.r_[self.owners, np.arange(members)], np.r_[self.shares, self.totals]
         return [*cuts, (csr_array((entries, places), shape=(members, size)), np.zeros(members))]
 
+    def chords(self, known: float, whole: Array) -> list[tuple[Any, Array]]:
+        """Cuts that hold at every point that costs at most ``known``.
+
+        A residual that is a multiple of ``g`` has ``|r|^p >= g^(p-1) |r|``. Without these, a
+        fractional point makes every share vanish, and the search has no bound to prune with.
+        """
+        from scipy.sparse import csr_array, diags_array
+
+        p, size, count = self.term.p, len(whole), len(self.offset)
+        if p in (1, math.inf) or not 0 < known < math.inf:
+            return []
+        matrix = self.term.residual.padded(size)
+        entries, grain = matrix.tocoo(), np.full(count, np.inf)
+        np.minimum.at(grain, entries.row, abs(entries.data))
+        uneven = _is_fraction(entries.data / grain[entries.row]) | (whole[entries.col] == 0)
+        grain[entries.row[uneven]] = np.inf
+        grain[np.isinf(grain) | _is_fraction(self.offset / grain)] = 0
+        largest = 1 if self.term.powered else known / float(self.term.strength)
+        slope = (grain / largest) ** (p - 1)
+        shares = csr_array((np.ones(count), (np.arange(count), self.shares)), shape=(count, size))
+        return [(diags_array(s) @ matrix - shares, -s * self.offset) for s in (slope, -slope)]
+
     def cut_at(self, u: Array, size: int) -> tuple[Any, Array]:
         r, p = self.term.residual.padded(len(u)) @ u + self.offset, self.term.p
         if p in (1, math.inf):
@@ -142,3 +165,8 @@ class _Epigraph:
             return rows - columns(np.ones(len(kept)), totals), top
         rows, drop = rows - columns(np.ones(len(kept)), self.shares[kept]), (p - 1) * abs(at) ** p
         return (rows, top + drop) if self.term.powered else (rows - columns(drop, totals), top)
+
+
+def _is_fraction(x: Array) -> Array:
+    off: Array = abs(x - np.rint(x)) > 1e-9
+    return off

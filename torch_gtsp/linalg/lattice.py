@@ -106,7 +106,8 @@ def round_in_kernel(matrix: SparseMatrix, x: Array) -> Array:
         options={"node_limit": 100},
     )
     if found.x is not None:
-        return floor + np.rint(found.x).astype(np.int64)
+        chosen: Array = floor + np.rint(found.x).astype(np.int64)
+        return chosen
     kernel = integer_kernel(matrix)
     steps = torch.from_numpy(np.rint(_coordinates(kernel, x[:, None])).astype(np.int64))
     return (kernel.to("cpu") @ steps)[:, 0].numpy()

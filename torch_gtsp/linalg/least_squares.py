@@ -11,7 +11,7 @@ from torch_gtsp.linalg.solve import factors_cheaply
 
 _HEAVY = 24  # a row with more entries would put too many in the normal equations
 _DAMPING = 1e-12
-TIE_BREAK = 1e-9  # the relative weight of a wish that only decides among equal minima
+TIE_BREAK = 1e-8  # the relative weight of a wish that only decides among equal minima
 
 
 class LeastSquares:

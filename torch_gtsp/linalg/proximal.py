@@ -30,6 +30,7 @@ class Proximal(Protocol):
     size: int
     is_constraint: bool
     is_polyhedral: bool
+    is_stuck: bool
 
     def cost(self, r: Array) -> float:
         """The term's value."""
@@ -51,7 +52,7 @@ class NormProximal:
         rows, channels = term.residual.shape
         self.size, self.width, self.p = rows * channels, term.width, float(term.p)
         self.strength = float(to_array(torch.as_tensor(term.strength, dtype=torch.float64))[0])
-        self.is_constraint = term.is_constraint
+        self.is_constraint, self.is_stuck = term.is_constraint, False
         self.is_polyhedral = self.p == 1 and not term.is_constraint
         self.powered = self.p == 1 or (term.powered and self.p < math.inf)
         self.members, self.num_members = None, term.num_members
@@ -126,7 +127,8 @@ class NormProximal:
         return along, np.sqrt(weight) * unit ** (p - 1) * along
 
     def _step(self, scale: float) -> float:
-        return float(self.strength / scale ** (self.p if self.powered else 1))
+        power = -math.log(scale) * (self.p if self.powered else 1)
+        return self.strength * math.exp(min(max(power, -600), 600))
 
     def _shrink(self, a: Array, step: float) -> Array:
         p = self.p
@@ -158,7 +160,8 @@ class NormProximal:
             norm = norm + change
             norm = np.where((low <= norm) & (norm <= high) & (norm > 0), norm, (low + high) / 2)
         self._share = norm / top
-        return unit * self._spread(norm * moves)
+        shrunk: Array = unit * self._spread(norm * moves)
+        return shrunk
 
     def _clip(self, a: Array, step: float) -> Array:
         """Lower the largest sizes to one level, so that they lose ``step`` in all."""
@@ -167,7 +170,8 @@ class NormProximal:
             level = self._spread((self._sum(a * above) - step) / self._sum(1.0 * above).clip(1))
             before, above = above, above & (a >= level)
             if (before == above).all():
-                return np.minimum(a, level.clip(0))
+                clipped: Array = np.minimum(a, level.clip(0))
+                return clipped
 
     def _sizes(self, v: Array) -> Array:
         if self.width == 1:
@@ -219,7 +223,8 @@ class SmoothProximal:
 
     def __init__(self, term: SmoothTerm, device: torch.device) -> None:
         self.term, self.device = term, device
-        self.is_constraint = self.is_polyhedral = False
+        self.is_constraint = self.is_polyhedral = self.is_stuck = False
+        self._failures = 0
         self.size = math.prod(term.residual.shape)
         self._last: Array | None = None
 
@@ -246,15 +251,17 @@ class SmoothProximal:
             value, gradient = self._gradient(z / scale)
             return value + (z - v) @ (z - v) / 2, gradient / scale + z - v
 
-        z = v if self._last is None else self._last * scale
+        z: Array = v if self._last is None else self._last * scale
         size = abs(v).max() + abs(z).max()
         options = {"ftol": 0.0, "gtol": 1e-7 * size, "maxiter": 50}
         z = minimize(objective, z, jac=True, method="L-BFGS-B", options=options).x
         # A line search can't see beyond the root of the rounding error, but a Newton step can.
         left = objective(z)[1]
         polished = z - self._inverse_hessian(z / scale, scale, 1e-6)(left)
-        if np.linalg.norm(objective(polished)[1]) < np.linalg.norm(left):
-            z = polished
+        errors = [float(np.linalg.norm(slope)) for slope in (left, objective(polished)[1])]
+        z = polished if errors[1] < errors[0] else z
+        self._failures += not min(errors) <= 1e-4 * size
+        self.is_stuck = self._failures > 30
         self._last = z / scale
         return z
 

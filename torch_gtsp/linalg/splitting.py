@@ -94,6 +94,8 @@ def split(
         if left <= noise:
             error = 0.0
             break
+        if any(term.is_stuck for term in terms):
+            break
         if step % 10 == 0 or step == last:
             error = max(progress.error(scales, z, y, f, size), 0.1 * left / size)
             # At a minimum of zero no relative error is small, so compare with the data.
@@ -187,7 +189,7 @@ class _Halpern:
         self.restart()
 
     def restart(self) -> None:
-        self.age = -1
+        self.age, self.start = -1, math.inf
 
     def advance(self, s: Array, f: Array, left: float) -> Array:
         self.age += 1
