@@ -109,3 +109,17 @@ def test_a_constant_flow_stays_constant_in_tables_of_any_shape(steps, edges, lev
     found = filled(Flows.from_matrix(values, GRID[:, :edges]), 3, std=True)
     assert_close(found.mean, torch.full_like(found.mean, level), rtol=1e-4, atol=1e-9)
     assert found.std.isfinite().all()
+
+
+def test_a_node_cut_off_for_one_step_follows_its_neighbours_in_time():
+    edges = torch.tensor(list(itertools.combinations(range(8), 2))).T
+    nodes = (torch.arange(60).double()[:, None] / 10 + torch.arange(8)).sin()
+    truth = Flows.from_matrix(nodes[:, edges[1]] - nodes[:, edges[0]], edges)
+    hidden = torch.rand(60, 28) < 0.1
+    hidden[15, :7] = True
+    flows = truth.hide(hidden.flatten())
+    trained = fit(flows, model="hodge_prior", trainer={"steps": 40})
+    assert "100% curl-free" in " ".join(trained.describe())
+    misses = (trained.predict(flows).mean - truth.value).view(60, 28).abs()
+    assert misses[15].max() < 0.05
+    assert misses[:15].max() < 1e-5

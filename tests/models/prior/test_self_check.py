@@ -39,7 +39,7 @@ def test_independent_errors_are_weighted_by_their_precision():
     noisy = {"ours": 2, "linear interpolation": 1, "edge mean": 30}
     blend.fit({name: truth + size * torch.randn(20_000) for name, size in noisy.items()}, truth)
     assert blend.weights[0] == pytest.approx(0.2, abs=0.02)
-    assert not blend.uses("edge mean")
+    assert blend.weight("edge mean") == 0
 
 
 def test_calibration_undoes_a_wrong_scale():

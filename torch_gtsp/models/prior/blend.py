@@ -37,15 +37,15 @@ class Blend(nn.Module):
         self.register_buffer("errors", weights.new_full((len(self.names) + 1,), torch.nan))
         self.register_buffer("checked", torch.tensor(0))
 
-    def uses(self, name: str) -> bool:
-        return bool(self.weights[self.names.index(name)] > 0)
+    def weight(self, name: str) -> float:
+        return float(self.weights[self.names.index(name)])
 
     def settle_on(self, name: str) -> None:
         """Use one method alone, where there is too little to learn or check anything."""
         self.weights.zero_()[self.names.index(name)] = 1
 
     def mix(self, answers: dict[str, Tensor]) -> Tensor:
-        weights = {name: float(self.weights[self.names.index(name)]) for name in answers}
+        weights = {name: self.weight(name) for name in answers}
         total = sum(weights.values())
         if total == 0:  # a stored blend may rest on methods that don't apply to this table
             return answers[self.names[0]]

@@ -152,7 +152,7 @@ class EdgeFiller(nn.Module):
         flows = Flows.from_matrix(values.T, self.X.edge_index)
         for name, method in simple_methods(flows).items():
             in_time = name in ("linear interpolation", "time of day")
-            if not in_time and (every or self.blend.uses(name)):
+            if not in_time and (every or self.blend.weight(name)):
                 answers[name] = method.predict(flows).mean.view(-1, len(values)).T
         return answers, deviation.abs()
 

@@ -13,7 +13,7 @@ from torch_gtsp.models.prior.clock import Series
 from torch_gtsp.models.prior.regression import regress_on_neighbours
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
 from torch_gtsp.models.prior.series import SeriesPrior
-from torch_gtsp.models.simple import simple_methods
+from torch_gtsp.models.simple import CurlFree, simple_methods
 from torch_gtsp.topology import CellComplex
 
 Report = Callable[[str, float], None]
@@ -82,7 +82,18 @@ class GapFiller(nn.Module):
             for name, matrix in zip(_OURS, [mean, *regressed], strict=True)
         }
         for name, method in simple_methods(flows).items():
-            if every or self.blend.uses(name):
+            if every or self.blend.weight(name):
                 answers[name] = method.predict(flows).mean[cells]
+        if not every and self.blend.weight("curl-free") > 0.5:
+            answers["curl-free"] = _gradient_near(flows, series.read(mean, flows.edge))[cells]
         report(1.0)
         return answers
+
+
+def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
+    """The curl-free fit, which follows ``estimate`` wherever a step's own edges leave it open.
+
+    Such steps can be too rare for the self-check to meet one.
+    """
+    start = CurlFree().predict(flows.with_value(estimate)).mean
+    return start + CurlFree().predict(flows.with_value(flows.value - start)).mean
