@@ -38,7 +38,7 @@ def with_model(z, X, **settings):
 def main(argv=None):
     parser = _study.parser(__doc__)
     parser.add_argument("--trials", type=int, default=10)
-    parser.add_argument("--prior-trials", type=int, default=3, help="those of hodge_prior")
+    parser.add_argument("--prior-trials", type=int, default=2, help="those of hodge_prior")
     args = parser.parse_args(argv)
     if args.small:
         X, truth = made_up()

@@ -33,7 +33,7 @@ def main(argv=None):
     parser = _study.parser(__doc__)
     parser.add_argument("--cities", nargs="+", default=["anaheim", "barcelona", "chicago_sketch"])
     parser.add_argument("--trials", type=int, default=20)
-    parser.add_argument("--prior-trials", type=int, default=3, help="those of hodge_prior, at 50%%")
+    parser.add_argument("--prior-trials", type=int, default=2, help="those of hodge_prior, at 50%%")
     args = parser.parse_args(argv)
     if args.small:
         cities = {"grid": datasets.synthetic(0, 60, gradient=0)}
