@@ -67,6 +67,7 @@ def report(output: Path, title: str, rows: list[dict]) -> pd.DataFrame:
         axis.errorbar(part["ratio"], part["model"], xerr=part["ratio_sd"].fillna(0), fmt="o")
         axis.axvline(1, color="grey", linewidth=0.8)
         axis.set(title=dataset, xscale="log" if part["ratio"].max() > 5 else "linear")
+        axis.tick_params(which="minor", labelbottom=False)
         axis.invert_yaxis()
     figure.supxlabel("error over that of the best simple method")
     _study.write(output, title, table, figure)

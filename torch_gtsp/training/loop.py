@@ -71,7 +71,7 @@ def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
         )
     names = [] if folder is None else config.loggers
     if "tensorboard" in names and find_spec("tensorboard") is None:
-        raise InputError("TensorBoard is not installed: pip install 'torch_gtsp[sweeps]'.")
+        raise InputError("TensorBoard is missing. In the project's folder: pip install '.[sweeps]'")
     kinds = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
     strategy: DDPStrategy | str = "auto"
     if config.devices > 1:

@@ -74,7 +74,7 @@ class ImputerModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         silence_lightning()  # the first of our code that a new process runs
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
 
     def setup(self, stage: str) -> None:
         if "model" not in self._modules:

@@ -40,7 +40,9 @@ def sweep(
     """Call ``run`` for each job, and return the folder that holds a numbered folder for each."""
     for word in _PLUGINS.keys() & set(overrides):
         if not (find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{_PLUGINS[word]}")):
-            raise InputError(f"{word} needs a plugin: pip install 'torch_gtsp[sweeps]'.")
+            raise InputError(
+                f"{word} needs a plugin. In the project's folder: pip install '.[sweeps]'"
+            )
     composed = configs.compose(overrides, config_dir, RunMode.MULTIRUN)
     searching = composed.hydra.runtime.choices["hydra/sweeper"] != "basic"
     if searching and composed.validation == 0:
