@@ -17,7 +17,7 @@ from torch_gtsp.models.simple import CurlFree, simple_methods
 from torch_gtsp.topology import CellComplex
 
 Report = Callable[[str, float], None]
-_OURS = {"prior": 0.5, "close regression": 0.25, "damped regression": 0.25}
+_OURS = {"prior": 0.5, "close regression": 0.15, "damped regression": 0.2, "stiff regression": 0.15}
 
 
 class GapFiller(nn.Module):
@@ -35,7 +35,7 @@ class GapFiller(nn.Module):
         """Enough optimiser steps to visit each edge a few hundred times."""
         if self.prior.cells == 0:
             return 0
-        return min(max(self.prior.cells // 3, 100), 900 + min(self.X.shape[1], 3000))
+        return min(max(self.prior.cells // 3, 100), 650 + min(self.X.shape[1], 3000))
 
     def check(self, report: Report) -> None:
         if self.held_out.any():

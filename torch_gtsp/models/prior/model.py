@@ -51,7 +51,8 @@ class HodgePrior(Imputer):
         self._flows = flows = flows.with_value(flows.value / unit)
         self._X = X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes))
         self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
-        self.edges = EdgeFiller(X, self._roughly_filled(flows), self.counts)
+        rough = self._roughly_filled(flows)
+        self.edges = EdgeFiller(X, rough[:, :: 1 + rough.shape[1] // 400], self.counts)
         self.learning_rate = 0.02 if self.gaps is None else 0.05
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ _DIRECTIONS = 8
 
 def regress_on_neighbours(
     X: CellComplex, values: Tensor, mean: Tensor, loudness: Tensor, report: Callable[[float], None]
-) -> tuple[Tensor, Tensor]:
+) -> list[Tensor]:
     """Predict each edge from its neighbours, at the step and the two beside, and from the state.
 
     The prior is fitted on patches and has few numbers an edge. This sees every observed cell and
@@ -31,7 +31,7 @@ def regress_on_neighbours(
         report: Told the share of the work that is done.
 
     Returns:
-        A close fit, and a damped one that also discounts noisy steps.
+        A close fit, and two ever more damped ones that also discount noisy steps.
     """
     seen = values.isfinite()
     filled = values.where(seen, mean)
@@ -39,32 +39,37 @@ def regress_on_neighbours(
     now = now.nan_to_num(0, 0, 0)
     beside = (torch.cat([now[:, :1], now[:, :-1]], 1) + torch.cat([now[:, 1:], now[:, -1:]], 1)) / 2
     states, near = _likeness_to_landmarks(now), Neighbourhoods(X)
-    edges, steps = values.shape
-    close, damped = mean.clone(), mean.clone()
-    even, calm = torch.ones(steps), (loudness.reciprocal() / loudness.reciprocal().mean()).float()
+    answers = [mean.clone() for _ in range(3)]
+    calm = (loudness.reciprocal() / loudness.reciprocal().mean()).float()
     for edge in (seen.any(1) & ~seen.all(1)).nonzero()[:, 0].tolist():
         others = torch.from_numpy(near.around(edge, _NEIGHBOURS)[1:])
         inputs, rows = torch.cat([now[others], beside[others], states]), seen[edge]
         known, target = inputs.T[rows], values[edge, rows]
-        for answer, trust, ridge in ((close, even, 0.003), (damped, calm, 0.02)):
-            slopes, intercept = _ridge(known, target, trust[rows], ridge * steps)
+        fits = (
+            *_ridge(known, target, torch.ones(len(target)), [3.0]),
+            *_ridge(known, target, calm[rows], [20.0, 120.0]),
+        )
+        for answer, (slopes, intercept) in zip(answers, fits, strict=True):
             answer[edge] = (slopes @ inputs).double() + intercept
-        report((edge + 1) / edges)
-    return close, damped
+        report((edge + 1) / len(values))
+    return answers
 
 
-def _ridge(inputs: Tensor, target: Tensor, trust: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """Weighted ridge regression, over the inputs or the observations, whichever are fewer."""
+def _ridge(
+    inputs: Tensor, target: Tensor, trust: Tensor, ridges: list[float]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Weighted ridge regressions, over the inputs or the observations, whichever are fewer."""
     middle, level = trust @ inputs / trust.sum(), trust.double() @ target / trust.double().sum()
     root = trust.sqrt()[:, None]
     inputs, right = (inputs - middle).mul_(root), (target - level).float()[:, None] * root
     wide = len(inputs) < inputs.shape[1]
     gram = (inputs @ inputs.T if wide else inputs.T @ inputs).double()
-    gram.diagonal().add_(ridge + 1e-7 * gram.trace())
-    right = right if wide else inputs.T @ right
-    solved = torch.cholesky_solve(right.double(), torch.linalg.cholesky(gram))[:, 0].float()
-    slopes = solved @ inputs if wide else solved
-    return slopes, level - middle @ slopes
+    right = (right if wide else inputs.T @ right).double()
+    for ridge in ridges:
+        factor = torch.linalg.cholesky(gram + (ridge + 1e-7 * gram.trace()) * torch.eye(len(gram)))
+        solved = torch.cholesky_solve(right, factor)[:, 0].float()
+        slopes = solved @ inputs if wide else solved
+        yield slopes, level - middle @ slopes
 
 
 def _likeness_to_landmarks(standard: Tensor) -> Tensor:

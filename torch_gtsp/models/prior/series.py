@@ -18,6 +18,7 @@ from torch_gtsp.topology import CellComplex
 Report = Callable[[float], None]
 _WINDOW_CELLS = 1_000_000  # longer tables are solved in overlapping windows, to bound memory
 _DRAWS = 16
+_TEMPER = 0.5  # a cell tells less in a patch than in the whole table, so the prior counts less too
 
 
 class SeriesPrior(nn.Module):
@@ -66,7 +67,7 @@ class SeriesPrior(nn.Module):
         edge = patch.edges[patch.row]
         values = (self.series.values[edge, patch.step] - self.centre[edge]) / scale[patch.row]
         fit = surprise(by_edges, by_steps, values - sources.offset[patch.row], patch.row, column)
-        return fit + self.mixing.divergence(patch.edges) * len(self.centre) / self.cells
+        return fit + _TEMPER * self.mixing.divergence(patch.edges) * len(self.centre) / self.cells
 
     @torch.no_grad()
     def mean(self, series: Series, report: Report) -> Tensor:

@@ -1,0 +1,42 @@
+"""Every block fenced as `python` runs, page by page, in an empty folder."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import torch_gtsp
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_wheel_lists_every_package_and_the_version_is_one():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    folders = (file.parent.relative_to(ROOT) for file in (ROOT / "torch_gtsp").rglob("__init__.py"))
+    packages = {".".join(folder.parts) for folder in folders} | {"torch_gtsp.conf"}
+    assert set(project["tool"]["setuptools"]["packages"]) == packages
+    assert project["project"]["version"] == torch_gtsp.__version__
+    assert f"version: {torch_gtsp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
