@@ -30,7 +30,7 @@ _TRIALS = 8
 def assert_group(group: Group | str, *, samples: int = 64, seed: int = 0) -> None:
     """Check the laws of an abelian group with a norm, and its product with integer matrices.
 
-    Example:
+    Examples:
         >>> assert_group("Z/6")
     """
     G, generator = as_group(group), torch.Generator().manual_seed(seed)
@@ -88,7 +88,7 @@ def assert_filter(
         dtype: Of real or complex inputs. By default it has torch's default precision.
         seed: For the random signals.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.nn import LaplacianPolynomial
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
         >>> assert_filter(LaplacianPolynomial(2, 3, degree=2), X, channels=2)
@@ -125,7 +125,7 @@ def assert_equivariant(
 
     The cells above dimension 0 are reordered and flipped at random. The output must be reordered
     like the input, and change sign with it. With ``signed=False`` neither changes sign, as for
-    counts. The other arguments are those of :func:`assert_filter`.
+    counts. The other arguments are those of ``assert_filter``.
     """
     X, G = as_complex(X), as_group(group)
     draw, generator = _sampler(G, X, channels, dtype, seed), torch.Generator().manual_seed(seed)

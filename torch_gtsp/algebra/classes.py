@@ -23,7 +23,7 @@ from torch_gtsp.topology.signals import checked_signal
 class Homology:
     """A homology or cohomology group: ``rank`` copies of the coefficients, plus finite parts.
 
-    Get one from :func:`homology` or :func:`cohomology`. It prints as, say, ``Z^2 + Z/2``.
+    Get one from ``homology`` or ``cohomology``. It prints as, say, ``Z^2 + Z/2``.
 
     Attributes:
         group: The coefficient group.
@@ -53,13 +53,13 @@ class Homology:
         """One cycle a row: ``rank`` free ones, then one for each order in ``torsion``.
 
         They are whole numbers, held as floats for a vector space and for ``R/Z``. Multiply them by
-        the coordinates from :meth:`class_of` and add them up to get a cycle of that class.
+        the coordinates from ``class_of`` and add them up to get a cycle of that class.
         """
         return self.sparse_generators.to_dense()
 
     @property
     def sparse_generators(self) -> Tensor:
-        """:attr:`generators` as a sparse tensor, for when there are many."""
+        """``generators`` as a sparse tensor, for when there are many."""
         return self._generators.to_torch(self.group.dtype)
 
     def class_of(self, x: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ def homology(X: CellComplex | Tensor, k: int, group: Group | str = "Z") -> Homol
         k: The dimension. Above that of the complex, the group is zero.
         group: ``Z``, ``Z/n`` for any n, ``R/Z``, or a vector space such as ``R``.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.topology import klein_bottle
         >>> H = homology(klein_bottle(), 1)
         >>> str(H), H.rank, H.torsion
@@ -131,9 +131,9 @@ def homology(X: CellComplex | Tensor, k: int, group: Group | str = "Z") -> Homol
 
 
 def cohomology(X: CellComplex | Tensor, k: int, group: Group | str = "Z") -> Homology:
-    """``H^k``, the k-cocycles modulo the coboundaries. The arguments are as in :func:`homology`.
+    """``H^k``, the k-cocycles modulo the coboundaries. The arguments are as in ``homology``.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.topology import projective_plane
         >>> [str(cohomology(projective_plane(), k)) for k in range(3)]
         ['Z', '0', 'Z/2']

@@ -33,7 +33,7 @@ class HomologicalCode:
         length: The number of bits.
         dimension: The number of logical bits.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.topology import circle, torus
         >>> HomologicalCode(torus(4))
         HomologicalCode([[32, 2, 4]])
@@ -67,7 +67,7 @@ class HomologicalCode:
         return _BITS.combine(self._logicals(dual).T, message)
 
     def message(self, word: Tensor, *, dual: bool = False) -> Tensor:
-        """The logical bits of a word, after correcting it. This undoes :meth:`encode`."""
+        """The logical bits of a word, after correcting it. This undoes ``encode``."""
         flips = self.decode(self.syndrome(word, dual=dual), dual=dual)
         return _BITS.combine(self._logicals(not dual), _BITS.add(word, flips))
 

@@ -38,7 +38,7 @@ def is_cycle(
         tolerance: For floats, the share of the signal's size that counts as zero. By default it
             is 4e-10 for float64 and 7e-5 for float32. Integers are exact.
 
-    Example:
+    Examples:
         >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
         >>> ones = torch.tensor([1, 1, 1])
         >>> is_cycle(ones, hollow), is_cycle(ones, hollow, group="Z/2")
@@ -57,7 +57,7 @@ def is_boundary(
     dual: bool = False,
     tolerance: float | None = None,
 ) -> bool:
-    """Whether ``x`` is the boundary of a signal on (k+1)-cells. See :func:`is_cycle`."""
+    """Whether ``x`` is the boundary of a signal on (k+1)-cells. See ``is_cycle``."""
     x, X, group = checked_signal(x, X, k, group)
     if isinstance(group, DirectSum):
         parts = zip(group.blocks(x), group.parts, strict=True)
@@ -79,9 +79,9 @@ def filling(
 ) -> Tensor | None:
     """A signal on (k+1)-cells whose boundary is ``x``, or ``None`` if there is none.
 
-    In a vector space it is the one of least norm. The arguments are those of :func:`is_cycle`.
+    In a vector space it is the one of least norm. The arguments are those of ``is_cycle``.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.topology import projective_plane
         >>> diagonal = torch.tensor([0, 0, 1])
         >>> filling(diagonal.float(), projective_plane()), filling(diagonal, projective_plane())

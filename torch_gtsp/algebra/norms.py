@@ -28,7 +28,7 @@ from torch_gtsp.topology.signals import check_exponent, checked_signal, norm
 
 @dataclass(frozen=True)
 class LeastCycle:
-    """The answer of :func:`class_norm`.
+    """The answer of ``class_norm``.
 
     Attributes:
         norm: The weighted p-norm of ``cycle``, one for each signal in a batch.
@@ -65,7 +65,7 @@ def class_norm(
         p: The exponent, from 1 to infinity.
         time_limit: The seconds after which integer programs settle for the best cycle so far.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.topology import circle
         >>> least = class_norm(torch.tensor([5, 0, 0]), circle(3), k=0, group="Z")
         >>> sorted(least.cycle.tolist()), float(least.norm), least.exact

@@ -104,10 +104,10 @@ class Classes:
 
 
 def cycles_of(X: CellComplex, k: int, modulus: int, dual: bool = False) -> Cycles:
-    """The complex's own copy of its :class:`Cycles`."""
+    """The complex's own copy of its ``Cycles``."""
     return X.cached(("cycles", k, modulus, dual), lambda: Cycles(X, k, modulus, dual))
 
 
 def classes_of(X: CellComplex, k: int, modulus: int, dual: bool = False) -> Classes:
-    """The complex's own copy of its :class:`Classes`."""
+    """The complex's own copy of its ``Classes``."""
     return X.cached(("classes", k, modulus, dual), lambda: Classes(X, k, modulus, dual))

@@ -1,6 +1,6 @@
 """Ways to choose observed cells to hide, so that a model can be scored on them.
 
-Each function returns true for the cells to pass to :meth:`Flows.hide`. It hides about ``share``
+Each function returns true for the cells to pass to ``Flows.hide``. It hides about ``share``
 of the observed cells, at least one and never all, and draws from ``generator`` alone.
 """
 
@@ -16,7 +16,7 @@ from torch_gtsp.data.flows import Flows
 def hide_points(flows: Flows, generator: torch.Generator, *, share: float) -> Tensor:
     """Scattered cells.
 
-    Example:
+    Examples:
         >>> flows = Flows.from_matrix(torch.ones(5, 2), torch.tensor([[0, 1], [1, 2]]))
         >>> int(hide_points(flows, torch.Generator().manual_seed(0), share=0.3).sum())
         3

@@ -18,7 +18,7 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Raise :class:`InputError` unless :func:`atomic_write` could write ``path`` now."""
+    """Raise ``InputError`` unless ``atomic_write`` could write ``path`` now."""
     with _explained(path):
         target = _target(path)
         if not _is_stream(target):

@@ -14,8 +14,8 @@ from torch_gtsp.linalg.sparse import SparseMatrix
 class Group(ABC):
     """An abelian group with a norm, whose elements are held in plain tensors.
 
-    A new group needs :meth:`add`, :meth:`negate`, :meth:`norm` and :meth:`sample`, and
-    :meth:`zero` if that isn't stored as 0. Each works on many elements at once.
+    A new group needs ``add``, ``negate``, ``norm`` and ``sample``, and
+    ``zero`` if that isn't stored as 0. Each works on many elements at once.
 
     Attributes:
         shape: ``()`` if an element is one number, so that each channel of a signal is an element

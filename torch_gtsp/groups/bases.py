@@ -16,7 +16,7 @@ from torch_gtsp.groups.functions import FunctionSpace
 class Polynomials(FunctionSpace):
     """Polynomials up to a degree, in Legendre's basis, made orthonormal on the interval.
 
-    Example:
+    Examples:
         >>> A = Polynomials(2, (0, 3))
         >>> square = A.fit([0, 1, 3], torch.tensor([0.0, 1.0, 9.0]))
         >>> f"{A.evaluate(square, 2.0):.3f} {A.integral(square):.3f}"
@@ -176,7 +176,7 @@ class Span(FunctionSpace):
     Derivatives come from autograd. Integrals use 16 Gauss points on each of ``panels`` equal
     stretches, so raise that for functions that vary quickly or have kinks.
 
-    Example:
+    Examples:
         >>> Span([torch.ones_like, torch.exp], (0, 1)).gram()[0]
         tensor([1.0000, 1.7183], dtype=torch.float64)
     """

@@ -23,7 +23,7 @@ class PolynomialForms(VectorSpace):
     Attributes:
         components: The axes ``(i, j, ...)`` of each component.
 
-    Example:
+    Examples:
         >>> A = PolynomialForms(n=2, k=1, degree=1)
         >>> corners = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
         >>> x_dy = A.fit(corners, torch.tensor([[0.0, 0.0], [0.0, 1.0], [0.0, 0.0]]))

@@ -111,7 +111,7 @@ class FunctionSpace(VectorSpace):
         """The derivative, or the nearest function to it in ``target``, by default this space.
 
         It is exact for polynomials and Fourier series, and for splines if ``target`` has the same
-        knots and a degree one lower. :meth:`evaluate` gives exact derivatives in every space.
+        knots and a degree one lower. ``evaluate`` gives exact derivatives in every space.
         """
         return self.check(x) @ self.projection(target or self, derivative=1).T.to(x)
 

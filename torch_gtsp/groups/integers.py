@@ -59,7 +59,7 @@ class IntegersMod(Group):
         n: The modulus, prime or not.
         norm: ``"hamming"`` counts what isn't zero. ``"lee"`` is the shorter way round to zero.
 
-    Example:
+    Examples:
         >>> IntegersMod(5, norm="lee").norm(torch.arange(5))
         tensor([0, 1, 2, 2, 1])
     """

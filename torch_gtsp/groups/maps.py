@@ -26,7 +26,7 @@ class Homomorphism:
         function: Maps a tensor of elements to their images.
         check: Try the function on random elements, and refuse it if it isn't additive.
 
-    Example:
+    Examples:
         >>> double = Homomorphism("Z/2", "Z/4", lambda a: 2 * a)
         >>> double(torch.tensor([0, 1]))
         tensor([0, 2])
@@ -80,7 +80,7 @@ class LinearMap(Homomorphism):
     The groups are vector spaces, or ``Z``, ``Z/n`` and their sums, where the map is exact. Between
     scalar groups the matrix may be one number. Gradients reach a matrix of floats.
 
-    Example:
+    Examples:
         >>> LinearMap("Z^2", "Z/5", [[1, 2]])(torch.tensor([[1, 1], [0, 4]]))
         tensor([3, 3])
     """

@@ -16,7 +16,7 @@ def as_group(group: Group | str) -> Group:
     The names are ``R``, ``C``, ``Z``, ``Z/n`` and ``R/Z``, their powers such as ``R^3`` and
     ``(Z/2)^3``, and sums such as ``Z^2 + Z/2``.
 
-    Example:
+    Examples:
         >>> as_group("Z^2 + Z/2").shape
         (3,)
     """

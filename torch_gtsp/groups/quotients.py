@@ -24,7 +24,7 @@ class LatticeQuotient(DirectSum):
     Attributes:
         project: The homomorphism from ``Z^n`` onto the quotient.
 
-    Example:
+    Examples:
         >>> A = LatticeQuotient([[2, 0], [0, 3]])
         >>> A.parts, A.project(torch.tensor([4, -3]))
         ((Z/6,), tensor([0]))

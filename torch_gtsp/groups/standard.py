@@ -29,7 +29,7 @@ def canonical(source: Group | str, target: Group | str) -> Homomorphism:
     into ``R/Z``; a number as a constant function; the nearest function in another space; and any
     of these on each part of a direct sum.
 
-    Example:
+    Examples:
         >>> canonical("Z", "Z/3")(torch.tensor([4, -1]))
         tensor([1, 2])
     """

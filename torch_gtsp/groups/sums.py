@@ -19,7 +19,7 @@ class DirectSum(Group):
     The norm is the Euclidean length of the parts' norms. If integer parts share the tensor with
     real ones, they are still added as int64, and one too large to store exactly is an error.
 
-    Example:
+    Examples:
         >>> A = DirectSum("Z", "Z/2")
         >>> A.add(torch.tensor([3, 1]), torch.tensor([4, 1]))
         tensor([7, 0])
@@ -48,7 +48,7 @@ class DirectSum(Group):
         return self.from_blocks([x if part.shape else x.unsqueeze(-1) for part, x in checked])
 
     def blocks(self, x: Tensor, name: str = "x") -> list[Tensor]:
-        """Like :meth:`split`, but a scalar part keeps a last axis, so a signal stays a signal."""
+        """Like ``split``, but a scalar part keeps a last axis, so a signal stays a signal."""
         blocks = []
         cut = Group.check(self, x, name).split(self._widths, dim=-1)
         for part, block in zip(self.parts, cut, strict=True):
@@ -60,7 +60,7 @@ class DirectSum(Group):
         return blocks
 
     def from_blocks(self, blocks: list[Tensor]) -> Tensor:
-        """The inverse of :meth:`blocks`."""
+        """The inverse of ``blocks``."""
         dtype = reduce(torch.promote_types, (block.dtype for block in blocks))
         if dtype != torch.int64:
             limit = int(2 / torch.finfo(dtype).eps)

@@ -64,7 +64,7 @@ class ComplexNumbers(VectorSpace):
 class Phases(Group):
     """``R/Z``, or the reals modulo another period. The norm is the shorter way round to zero.
 
-    Example:
+    Examples:
         >>> Phases(360).norm(torch.tensor([350.0, 20.0]))
         tensor([10., 20.])
     """

@@ -40,7 +40,7 @@ def band_pass(
     ``|y - x|_p^p + (|B_k y|_p^p + |B_{k+1}* y|_p^p) / eta``. For ``p = 2`` that multiplies each
     frequency by ``1 / (1 + lambda / eta)``. The result is that for ``high`` less that for ``low``.
 
-    Example:
+    Examples:
         >>> edge = CellComplex.from_simplices([(0, 1)])  # its one eigenvalue is 2
         >>> band_pass(torch.tensor([6.0]), edge, high=4.0, low=1.0)
         tensor([2.])
@@ -95,9 +95,9 @@ def learn_band(
     """The real signal in a band that fits what was observed, with few Fourier coefficients ``c``.
 
     It minimises ``|P(band.inverse(c)) - z|_2^2 + sparsity * sum |c|``. With no band, ``c`` is the
-    signal itself. The other arguments are those of :func:`hodge_learn`.
+    signal itself. The other arguments are those of ``hodge_learn``.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.hodge import spectrum
         >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
         >>> cycles = spectrum(hollow, kind="harmonic")
@@ -155,7 +155,7 @@ def is_bandlimited(
         group: Over ``Z`` and ``Z/n`` the test is exact. Else the band is the generators' span.
         tolerance: How much may leak out, relative to the largest input or output.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.hodge import spectrum
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
         >>> L, low = X.laplacian(1, dtype=torch.float64), spectrum(X).band(high=2.5)

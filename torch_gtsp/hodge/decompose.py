@@ -45,7 +45,7 @@ def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgePart
         X: The complex, or a bare ``edge_index``.
         k: The dimension of the cells that carry ``x``.
 
-    Example:
+    Examples:
         >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
         >>> hodge_decompose(torch.tensor([3.0, 0.0, 0.0]), hollow).gradient
         tensor([ 2.,  1., -1.])

@@ -69,7 +69,7 @@ def design_filter(
         k: The dimension of the cells that carry the signals.
         damped: Use Jackson's damping, which blurs a jump in the response rather than ring.
 
-    Example:
+    Examples:
         >>> edge = CellComplex.from_simplices([(0, 1)])  # its one eigenvalue is 2
         >>> design_filter(lambda value: torch.exp(-value), 10, edge)(torch.ones(1))
         tensor([0.1353])

@@ -57,7 +57,7 @@ def learn_filter(
 ) -> FilterFit:
     """Fit a signal ``x`` and coefficients ``a`` so that ``sum_i a_i F_i x`` is what was observed.
 
-    This is :func:`hodge_learn` with that filter in the misfit. It isn't convex, so the answer is
+    This is ``hodge_learn`` with that filter in the misfit. It isn't convex, so the answer is
     a local minimum, and it has no gradients. All signals of the leading axes share ``a``.
 
     Args:
@@ -69,7 +69,7 @@ def learn_filter(
         max_steps: The most Gauss-Newton steps, each of which solves two convex problems.
         weights: ``harmonic_weight``, ``gradient_weight``, ``curl_weight`` and ``powered``.
 
-    Example:
+    Examples:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
         >>> L, x = X.laplacian(1), torch.tensor([1.0, 2.0, 3.0, 4.0, 5.0])
         >>> learn_filter(2 * x - 0.5 * (L @ x), X, [torch.eye(5), L], source=x).coefficients

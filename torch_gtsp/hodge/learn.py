@@ -56,7 +56,7 @@ def hodge_learn(
         mask: True where ``z`` was observed: for each entry, or for each cell.
         p: The exponent of the norms, from 1 to infinity.
         fidelity: The weight of the misfit. Infinity keeps the observed values exactly.
-        regularizer: One from :mod:`torch_gtsp.hodge`, a smooth convex function of the signal,
+        regularizer: One from ``torch_gtsp.hodge``, a smooth convex function of the signal,
             or a list of them.
         times: In a function space, when the channels of ``z`` were sampled: ``[T]``, or
             ``[cells, T]`` if each cell has its own clock. The result holds coefficients.
@@ -69,7 +69,7 @@ def hodge_learn(
         tolerance: The relative error of the objective above which it warns.
         max_steps: The most iterations, or nodes of an integer search.
 
-    Example:
+    Examples:
         >>> import torch
         >>> square = CellComplex.from_simplices([(0, 1), (0, 3), (1, 2), (2, 3)])
         >>> hodge_learn(torch.tensor([1.0, torch.nan, 2.0, 4.0]), square).signal

@@ -28,7 +28,7 @@ class Regularizer(torch.nn.Module):
 
     A strength may be a tensor that needs a gradient, or a parameter.
 
-    Example:
+    Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
         >>> (Divergence(0.5) + Sparsity(1.0))(torch.tensor([1.0, 3.0]), path)
         tensor(11.)
@@ -220,7 +220,7 @@ class Smoothness(_Neighbours):
 
 
 class TotalVariation(_Neighbours):
-    """``strength * sum |x_i - x_j|``, over the same pairs as :class:`Smoothness`.
+    """``strength * sum |x_i - x_j|``, over the same pairs as ``Smoothness``.
 
     It has a term for each pair, so d cells that share one cell cost d^2.
     """

@@ -105,7 +105,7 @@ def spectrum(
         count: Only the lowest so many. On a large complex this needs no dense matrix.
         kind: Only the harmonic ones, the gradients or the curls.
 
-    Example:
+    Examples:
         >>> found = spectrum(CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)]))
         >>> [round(value, 6) for value in found.values.tolist()], found.kinds[:3]
         ([0.0, 2.0, 3.0, 4.0, 4.0], ('harmonic', 'gradient', 'curl'))

@@ -96,7 +96,7 @@ class _Range:
         return left
 
     def settle(self, v: Array) -> Array:
-        """Repeat :meth:`reject` until the damping's bias is gone, or stops shrinking."""
+        """Repeat ``reject`` until the damping's bias is gone, or stops shrinking."""
         left, change = self.reject(v), math.inf
         for _ in range(200):
             before, left = left, self.reject(v)

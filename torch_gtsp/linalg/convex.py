@@ -37,7 +37,7 @@ class ConvexProblem:
 
     The solution has first derivatives in every tensor that the terms were built from.
 
-    Example:
+    Examples:
         >>> problem = ConvexProblem()
         >>> x = problem.variable(1, 1)
         >>> for value in (1.0, 2.0, 7.0):

@@ -30,7 +30,7 @@ def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
     """Some ``u`` with ``A diag(d) A^T u = A x``, for float64 columns ``x`` and positive ``d``.
 
     ``u`` is fixed only up to the kernel of ``A^T``. So use it only through ``A^T u`` or
-    :func:`shortest`, both of which are differentiable in ``x`` and ``d``. ``None`` stands for
+    ``shortest``, both of which are differentiable in ``x`` and ``d``. ``None`` stands for
     ones. The solver stays with the matrix for as long as ``d`` keeps its values.
     """
     if kernel_of(matrix) is None and kernel_of(matrix.T) is not None:

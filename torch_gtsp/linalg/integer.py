@@ -21,7 +21,7 @@ def smith_form(matrix: SparseMatrix, modulus: int = 0) -> SmithForm:
 def integer_kernel(matrix: SparseMatrix, modulus: int = 0) -> SparseMatrix:
     """Columns that generate the solutions of ``A x = 0``. Over ``Z`` and fields they are a basis.
 
-    Example:
+    Examples:
         >>> integer_kernel(SparseMatrix.convert([[2]]), modulus=6).to_torch().to_dense()
         tensor([[3]])
     """
@@ -34,7 +34,7 @@ def integer_kernel(matrix: SparseMatrix, modulus: int = 0) -> SparseMatrix:
 def solve_integer(matrix: SparseMatrix, b: Tensor, modulus: int = 0) -> Tensor | None:
     """Some ``x`` with ``A x = b``, or ``None``. ``b`` is ``[rows]`` or ``[..., rows, channels]``.
 
-    Example:
+    Examples:
         >>> solve_integer(SparseMatrix.convert([[2]]), torch.tensor([1]), modulus=5)
         tensor([3])
     """
@@ -82,7 +82,7 @@ def as_columns(x: Tensor) -> Tensor:
 
 
 def from_columns(columns: Tensor, like: Tensor) -> Tensor:
-    """The inverse of :func:`as_columns`, for any number of cells, on the device of ``like``."""
+    """The inverse of ``as_columns``, for any number of cells, on the device of ``like``."""
     columns = columns.to(like.device)
     if like.dim() == 1:
         return columns[:, 0]

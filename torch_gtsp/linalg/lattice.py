@@ -19,7 +19,7 @@ class Lattice:
         basis: Short independent vectors, ``[dimension, rank]``.
         combinations: Each of them in terms of the columns that were given, ``[columns, rank]``.
 
-    Example:
+    Examples:
         >>> even_sum = Lattice(np.array([[1, 1], [1, -1]]))
         >>> (even_sum.basis @ even_sum.nearest(np.array([1.2, 0.3]))[0]).tolist()
         [1, 1]

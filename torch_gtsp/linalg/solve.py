@@ -92,7 +92,7 @@ def cholesky(matrix: Any) -> Operator:
 
 
 def quick_cholesky(matrix: Any) -> Operator:
-    """:func:`cholesky`, ordered by minimum degree while that is the better bargain.
+    """``cholesky``, ordered by minimum degree while that is the better bargain.
 
     Nested dissection gives solves that are a little faster, but on a small matrix finding that
     order takes three times as long as the whole factorisation.

@@ -27,7 +27,7 @@ class AffineSet(Protocol):
     """The residuals that some value of the variables gives.
 
     Attributes:
-        inertia: The least factor on a scale that is worth a call of :meth:`rescale`.
+        inertia: The least factor on a scale that is worth a call of ``rescale``.
     """
 
     inertia: float

@@ -21,10 +21,10 @@ class Estimate:
 
 
 class Imputer(torch.nn.Module, ABC):
-    """A model that fills the empty cells of :class:`~torch_gtsp.data.Flows`.
+    """A model that fills the empty cells of ``torch_gtsp.data.Flows``.
 
-    The loop calls :meth:`prepare`, takes :attr:`steps` optimiser steps on :meth:`loss`, calls
-    :meth:`finish`, and then :meth:`predict`. All that a model learns is in its ``state_dict``,
+    The loop calls ``prepare``, takes ``steps`` optimiser steps on ``loss``, calls
+    ``finish``, and then ``predict``. All that a model learns is in its ``state_dict``,
     whose shapes depend on the network and on whether there are times, never on the values. So a
     stored model is restored by ``prepare`` on new flows, then ``load_state_dict``.
 

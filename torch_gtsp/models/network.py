@@ -18,7 +18,7 @@ class NetworkImputer(Imputer):
 
     The network is called as ``network(x, X)``. ``x`` is ``[steps, edges, 2]``, for consecutive
     steps: each value less its edge's mean, on a common scale and zero in the gaps, and then one
-    where there is a value. ``X`` is the :class:`~torch_gtsp.CellComplex`, with its triangles
+    where there is a value. ``X`` is the ``torch_gtsp.CellComplex``, with its triangles
     filled. The network returns ``[steps, edges]`` or ``[steps, edges, 1]`` on the same scale.
 
     Args:

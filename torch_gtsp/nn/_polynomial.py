@@ -28,7 +28,7 @@ def plain_sum(
 
 
 def fixed_sum(x: Tensor, weight: Tensor, shifts: Sequence[FixedShift], chebyshev: bool) -> Tensor:
-    """:func:`plain_sum` for constant shifts, which it applies on the side with fewer channels."""
+    """``plain_sum`` for constant shifts, which it applies on the side with fewer channels."""
     if len(weight) == 1 or 2 * weight.shape[2] > 3 * weight.shape[1]:
         return plain_sum(x, weight, shifts, chebyshev)
     y: Tensor = _LeanSum.apply(x, weight, shifts, chebyshev)  # type: ignore[no-untyped-call]

@@ -41,7 +41,7 @@ class _Step(nn.Module):
 class Gradient(_Step):
     """``B_1* x``, from nodes to edges: with no weights, the target's value less the source's.
 
-    Example:
+    Examples:
         >>> import torch
         >>> Gradient()(torch.tensor([1.0, 4.0, 2.0]), torch.tensor([[0, 1], [1, 2]]))
         tensor([ 3., -2.])
@@ -53,7 +53,7 @@ class Gradient(_Step):
 class Divergence(_Step):
     """``B_1 x``, from edges to nodes: what flows in, less what flows out.
 
-    With this sign it is the adjoint of :class:`Gradient`, and the two compose to ``L_0``.
+    With this sign it is the adjoint of ``Gradient``, and the two compose to ``L_0``.
     """
 
     _k, _up = 1, False

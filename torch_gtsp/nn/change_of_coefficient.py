@@ -23,7 +23,7 @@ class ChangeOfCoefficient(nn.Module):
         learn: Learn the delay if there is one, and else a linear map between two vector spaces.
             That starts as ``homomorphism`` or the canonical map, or at random if there is none.
 
-    Example:
+    Examples:
         >>> ChangeOfCoefficient("Z", "Z/3")(torch.tensor([4, -1, 3]))
         tensor([1, 2, 0])
     """

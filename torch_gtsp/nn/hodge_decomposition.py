@@ -14,7 +14,7 @@ class HodgeDecomposition(nn.Module):
     Args:
         k: The dimension of the cells that carry the signal.
 
-    Example:
+    Examples:
         >>> import torch
         >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
         >>> HodgeDecomposition()(torch.tensor([3.0, 0.0, 0.0]), hollow).harmonic

@@ -44,7 +44,7 @@ class LaplacianPolynomial(nn.Module):
         weight: ``[1 + degree, in_channels, out_channels]``. With ``separate`` there are
             ``1 + 2 * degree`` matrices: ``W_0``, the lower half's, then the upper half's.
 
-    Example:
+    Examples:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
         >>> LaplacianPolynomial(3, 8, degree=2)(torch.ones(5, 3), X).shape
         torch.Size([5, 8])

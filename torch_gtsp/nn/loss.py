@@ -18,7 +18,7 @@ from torch_gtsp.topology.signals import checked_signal
 
 
 class HodgeLearningLoss(torch.nn.Module):
-    """The objective of :func:`~torch_gtsp.hodge_learn` at a prediction, with the best ``x0``.
+    """The objective of ``torch_gtsp.hodge_learn`` at a prediction, with the best ``x0``.
 
     ``|x0|_p + fidelity * |P(prediction) - target|_p + regularizer(prediction)``
 
@@ -30,7 +30,7 @@ class HodgeLearningLoss(torch.nn.Module):
         group: A vector space. By default ``R`` or ``C``, as the prediction's type says.
         reduction: How the losses of the signals and the graphs become one.
 
-    Example:
+    Examples:
         >>> hollow = CellComplex.from_simplices([(0, 1), (0, 2), (1, 2)])
         >>> gradient = torch.tensor([1.0, 3.0, 2.0])
         >>> HodgeLearningLoss()(gradient, torch.tensor([1.0, torch.nan, 5.0]), hollow)

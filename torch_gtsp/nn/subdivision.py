@@ -33,7 +33,7 @@ class Subdivision(nn.Module):
             the total over each cell.
         p: The norm that ``"copy"`` keeps, by sharing out each cell's weight among its pieces.
 
-    Example:
+    Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
         >>> y, Y = Subdivision("edge")(torch.tensor([3, 4]), path)
         >>> y, Y.shape

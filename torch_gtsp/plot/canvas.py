@@ -23,7 +23,7 @@ _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "webp")
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
-    """Raise :class:`~torch_gtsp.data.InputError` unless :func:`save` could write ``path``."""
+    """Raise ``torch_gtsp.data.InputError`` unless ``save`` could write ``path``."""
     check_writable(path)
     _format(path)
 

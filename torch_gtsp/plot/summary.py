@@ -19,7 +19,7 @@ def overview(
 ) -> Figure:
     """The filled network, and beside it some series or, if it is static, the filled values.
 
-    The arguments are those of :func:`series`.
+    The arguments are those of ``series``.
     """
     count, observed = len(flows.edge), flows.observed
     estimate = as_floats(filled, count, "filled", "cells")

@@ -27,7 +27,7 @@ class ComplexData(Data):  # type: ignore[misc]
     each k-cell's member. Setting ``complex`` sets ``edge_index`` and ``num_nodes``. Columns of
     ``edge_index`` may be flipped afterwards, and the complex follows.
 
-    Example:
+    Examples:
         >>> data = ComplexData(complex=CellComplex.from_simplices([(0, 1, 2), (2, 3)]))
         >>> Batch.from_data_list([data, data]).complex.shape
         (8, 8, 2)

@@ -26,7 +26,7 @@ class ToComplex(BaseTransform):  # type: ignore[misc]
         directed: Keep opposite edges apart in any case, as for two-way roads.
         weight: The name of the edge attribute that holds the edge weights.
 
-    Example:
+    Examples:
         >>> triangle = Data(edge_index=torch.tensor([[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]]))
         >>> triangle.num_nodes = 3
         >>> ToComplex()(triangle).complex.shape

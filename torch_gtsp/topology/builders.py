@@ -27,7 +27,7 @@ def clique_complex(
     Directions, repeats and loops are ignored, and cells are in lexicographic order. A clique of
     n nodes has 2^n faces, so give ``max_dim`` for a dense graph.
 
-    Example:
+    Examples:
         >>> clique_complex(torch.combinations(torch.arange(4)).T).shape
         (4, 6, 4, 1)
     """
@@ -65,7 +65,7 @@ def polygon_complex(
     ``graph`` is given, its edges stay as they are instead, and each side must be one of them: the
     first that runs the same way, or else the first that runs against it.
 
-    Example:
+    Examples:
         >>> polygon_complex([(0, 1, 2, 3)]).boundary(2).to_dense().flatten().tolist()
         [1.0, -1.0, 1.0, 1.0]
     """
@@ -104,7 +104,7 @@ def with_outside_node(
     weight one. By default the sources are the nodes that edges only leave, and the sinks those
     that edges only enter.
 
-    Example:
+    Examples:
         >>> with_outside_node(torch.tensor([[0], [1]])).edge_index.T.tolist()
         [[0, 1], [2, 0], [1, 2]]
     """
@@ -127,7 +127,7 @@ def with_outside_node(
 def reorient(X: CellComplex | Tensor, k: int, flip: Any) -> CellComplex:
     """Reverse some k-cells, given as indices or a mask. A signal changes sign on those cells.
 
-    Example:
+    Examples:
         >>> reorient(torch.tensor([[0, 1], [1, 2]]), 1, [0]).edge_index.T.tolist()
         [[1, 0], [1, 2]]
     """

@@ -22,14 +22,14 @@ _GRAPHS = WeakIdKeyDictionary()
 class CellComplex:
     """A chain of integer boundary matrices with ``B_k B_{k+1} = 0``, and positive cell weights.
 
-    Build one with :meth:`from_simplices`, :meth:`from_edge_index` or :meth:`from_boundaries`,
+    Build one with ``from_simplices``, ``from_edge_index`` or ``from_boundaries``,
     which check their input. A complex never changes: ``with_weights`` and ``to`` make new ones.
 
     Attributes:
         shape: The number of cells in each dimension.
         num_members: How many complexes this one is a batch of.
 
-    Example:
+    Examples:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
         >>> X.shape
         (4, 5, 1)

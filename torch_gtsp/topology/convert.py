@@ -40,7 +40,7 @@ def to_networkx(X: CellComplex | Tensor, **signals: Tensor) -> Any:
 
     Each named edge signal becomes an attribute, and so do the edge weights, as ``weight``.
 
-    Example:
+    Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
         >>> list(to_networkx(path, flow=torch.tensor([3, 4])).edges(data="flow"))
         [(0, 1, 3), (1, 2, 4)]

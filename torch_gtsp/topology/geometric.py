@@ -17,7 +17,7 @@ def delaunay_complex(points: Any) -> CellComplex:
 
     Points that lie on a line or a plane are triangulated within it.
 
-    Example:
+    Examples:
         >>> delaunay_complex([(0, 0), (2, 0), (1, 1), (1, -3)]).shape
         (4, 5, 2)
     """
@@ -32,7 +32,7 @@ def gabriel_complex(points: Any, *, fill_triangles: bool = True) -> CellComplex:
     Edges are in lexicographic order, low to high node. With ``fill_triangles``, any three joined
     points bound a face.
 
-    Example:
+    Examples:
         >>> gabriel_complex([(0, 0), (1, 0), (0, 1), (1, 1)]).edge_index.T.tolist()
         [[0, 1], [0, 2], [1, 3], [2, 3]]
     """

@@ -27,7 +27,7 @@ def product(
             last. The diagonals are the last edges, of weight one. Square ``i`` becomes faces ``2i``
             and ``2i + 1``, each with its orientation and weight.
 
-    Example:
+    Examples:
         >>> edge = torch.tensor([[0], [1]])
         >>> product(edge, edge).shape, product(edge, edge, triangulate=True).shape
         ((4, 4, 1), (4, 5, 2))

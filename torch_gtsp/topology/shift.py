@@ -132,7 +132,7 @@ def laplacian_shift(
 def fixed_shift(
     X: CellComplex, k: int, half: Half, signed: bool, span: tuple[float, float] | None
 ) -> FixedShift:
-    """:func:`laplacian_shift` with the weights taken as constants, cached on the complex."""
+    """``laplacian_shift`` with the weights taken as constants, cached on the complex."""
     return X.cached(
         ("shift", k, half, signed, span),
         lambda: laplacian_shift(X, k, half, signed, span).assemble(
@@ -143,7 +143,7 @@ def fixed_shift(
 
 
 def detours(X: CellComplex, k: int, span: tuple[float, float] | None) -> list[Detour]:
-    """The lower and the upper half of the signed :func:`fixed_shift`, cached on the complex."""
+    """The lower and the upper half of the signed ``fixed_shift``, cached on the complex."""
 
     def detour(gram: _Gram) -> Detour:
         assert gram.left is not None

@@ -37,7 +37,7 @@ def boundary(
 ) -> Tensor:
     """``B_k x``, a signal on (k-1)-cells. With no group, the dtype chooses ``R``, ``C`` or ``Z``.
 
-    Example:
+    Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
         >>> boundary(torch.tensor([1, 1]), path, group="Z/3")
         tensor([2, 0, 1])
@@ -66,7 +66,7 @@ def norm(
     In a scalar group such as ``R``, every channel adds its own terms. In ``R^n`` or a function
     space, a cell's channels are one element. Integer signals give float64.
 
-    Example:
+    Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
         >>> x = torch.tensor([[3.0, 4.0], [0.0, 1.0]])
         >>> norm(x, path, group="R", p=1), norm(x, path, group="R^2", p=1)

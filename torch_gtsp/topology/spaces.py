@@ -29,7 +29,7 @@ def torus(rows: int = 3, columns: int | None = None, *, simplicial: bool = False
     ``columns`` defaults to ``rows``. With ``simplicial``, each square is two triangles and cells
     are in lexicographic order, which takes at least three rows and columns.
 
-    Example:
+    Examples:
         >>> torus(4).shape
         (16, 32, 16)
     """
@@ -39,7 +39,7 @@ def torus(rows: int = 3, columns: int | None = None, *, simplicial: bool = False
 def klein_bottle(
     rows: int = 3, columns: int | None = None, *, simplicial: bool = False
 ) -> CellComplex:
-    """The grid of :func:`torus`, with its last row joined to the mirror image of the first."""
+    """The grid of ``torus``, with its last row joined to the mirror image of the first."""
     return _glued_grid(rows, columns, twisted=True, simplicial=simplicial)
 
 

@@ -33,13 +33,13 @@ def impute(
         std: Whether to return a second table, of standard deviations.
         every: Give the result on a regular grid of times, such as ``"15min"``.
         checkpoint: A trained model to apply, instead of training one on ``table``.
-        **overrides: Options for reading, such as ``dates="dmy"``, and settings as for :func:`fit`.
+        **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
 
     Returns:
         A table with the same rows and columns, or that and its standard deviations. Its
         ``attrs["gtsp"]`` lists what was assumed and what was learned.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> table = pd.DataFrame({"time": [0, 1, 2], "A->B": [1.0, None, 5.0]})
         >>> impute(table, model="linear")["A->B"].tolist()
@@ -69,7 +69,7 @@ def fit(flows: Flows, **overrides: Any) -> TrainedModel:
             ``trainer={"steps": 100}`` or ``**{"model.channels": 8}``. ``model`` may also be a
             ``torch.nn.Module``, and ``config_dir`` names a folder with configs of your own.
 
-    Example:
+    Examples:
         >>> values = torch.tensor([[1.0], [torch.nan], [5.0]])
         >>> flows = Flows.from_matrix(values, torch.tensor([[0], [1]]))
         >>> fit(flows, model="linear").predict(flows).mean.tolist()
@@ -81,7 +81,7 @@ def fit(flows: Flows, **overrides: Any) -> TrainedModel:
 def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:
     """Restore a trained model for use on ``flows``.
 
-    A checkpoint runs no code, so a model of your own has to be named again, as for :func:`fit`.
+    A checkpoint runs no code, so a model of your own has to be named again, as for ``fit``.
     """
     return _filler(overrides, checkpoint).model_for(flows)[0]
 

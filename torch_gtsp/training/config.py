@@ -109,7 +109,7 @@ def allow_imports(config_dir: PathLike | None) -> None:
 def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> list[str]:
     """Keyword arguments in Hydra's grammar.
 
-    Example:
+    Examples:
         >>> as_overrides({"model": "linear", "trainer": {"steps": 5}, "mask.share": 0.5})
         ['model=linear', 'trainer.steps=5', 'mask.share=0.5']
     """

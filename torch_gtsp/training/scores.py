@@ -46,7 +46,7 @@ def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
 
     Where the truth is all zero, the error is 0 if the estimate is too, and else infinite.
 
-    Example:
+    Examples:
         >>> relative_squared_error(torch.tensor([3.0, 3.0]), torch.tensor([3.0, 4.0]))
         0.04
     """

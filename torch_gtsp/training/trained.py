@@ -36,7 +36,7 @@ _ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
 class TrainedModel:
     """A model that has been trained, with what it takes to apply it to another table.
 
-    :func:`fit` and :func:`load` make one.
+    ``fit`` and ``load`` make one.
 
     Attributes:
         model: The model itself.

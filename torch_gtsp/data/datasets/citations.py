@@ -47,7 +47,7 @@ def coauthorship() -> Flows:
 def coauthorship_complex(dim: int = 2) -> tuple[CellComplex, list[Tensor]]:
     """The sets of up to ``dim + 1`` coauthors, and the citations on them, one tensor a dimension.
 
-    Its nodes and edges are those of :func:`coauthorship`, in the same order. Three authors bound
+    Its nodes and edges are those of ``coauthorship``, in the same order. Three authors bound
     a triangle only if all three wrote one paper.
     """
     check_count("dim", dim, 1, _TOP_DIMENSION)

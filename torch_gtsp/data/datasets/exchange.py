@@ -28,7 +28,7 @@ def currency(
 
     The flow on ``A->B`` is the logarithm of what one A costs in B. Nothing is downloaded.
 
-    Example:
+    Examples:
         >>> currency().matrix().shape
         torch.Size([1282, 36])
     """

@@ -41,7 +41,7 @@ def synthetic(
         noise: The standard deviation of the white noise on each reading.
         seed: The same seed gives the same flows.
 
-    Example:
+    Examples:
         >>> synthetic(steps=48, edges=12).matrix().shape
         torch.Size([48, 12])
     """

@@ -18,7 +18,7 @@ class FlowDataset(Dataset):  # type: ignore[misc]
     ``pos`` if those are known. Opposite edges carry their own flows, so a transform should keep
     them apart: ``ToComplex(directed=True)``.
 
-    Example:
+    Examples:
         >>> from torch_gtsp.data.datasets import currency
         >>> days = FlowDataset(currency())
         >>> len(days), days[0].edge_attr.shape

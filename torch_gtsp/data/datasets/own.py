@@ -12,7 +12,7 @@ from torch_gtsp.data.tables import read_table
 
 
 def file(path: str | os.PathLike[str] | None = None, **options: Any) -> Flows:
-    """The flows of any table that :func:`~torch_gtsp.data.tables.read_table` takes.
+    """The flows of any table that ``torch_gtsp.data.tables.read_table`` takes.
 
     What the reader assumed is in ``provenance.notes``.
     """

@@ -21,7 +21,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    """The reader's options, checked. :func:`read_table` explains them."""
+    """The reader's options, checked. ``read_table`` explains them."""
 
     encoding: str | None = None
     delimiter: str | None = None

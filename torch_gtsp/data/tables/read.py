@@ -41,7 +41,7 @@ def read_table(source: Any, /, **options: Any) -> FlowTable:
     Raises:
         InputError: The table is broken, ambiguous or too large.
 
-    Example:
+    Examples:
         >>> import torch
         >>> table = read_table(pd.DataFrame({"From": "A", "To": ["B", "C"], "Volume": [4, None]}))
         >>> table.flows.edge_names

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FlowTable:
-    """What :func:`read_table` returns: the flows, and the table's layout to put values back in.
+    """What ``read_table`` returns: the flows, and the table's layout to put values back in.
 
     Attributes:
         flows: The cells, sorted by time and then by edge.
@@ -148,7 +148,7 @@ class FlowTable:
         return filled._extended({name: pd.Series(self._entries(x)[0]) for name, x in flat.items()})
 
     def check_output(self, path: str | os.PathLike[str]) -> None:
-        """Raise :class:`InputError` unless this table's results could be written to ``path``."""
+        """Raise ``InputError`` unless this table's results could be written to ``path``."""
         check_writable(path)
         target = as_path(path)
         if self._path and self._path.is_file() and target.is_file() and target.samefile(self._path):

@@ -114,7 +114,7 @@ class Posterior:
         return self._spread(u.view_as(right))
 
     def miss(self, generator: torch.Generator, report: Callable[[float], None]) -> Tensor:
-        """One draw of the error of :meth:`mean`, made by filling a table drawn from the prior."""
+        """One draw of the error of ``mean``, made by filling a table drawn from the prior."""
         flows = self._spread(torch.randn(self.root.shape, generator=generator) * self.slack.rsqrt())
         flows += torch.randn(flows.shape, generator=generator) * self.noise.sqrt()
         return flows - self.mean(flows, report, effort=0.3)

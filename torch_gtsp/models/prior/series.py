@@ -86,7 +86,7 @@ class SeriesPrior(nn.Module):
 
     @torch.no_grad()
     def deviation(self, series: Series, report: Report) -> Tensor:
-        """The standard deviation about :meth:`mean`, estimated from simulated tables."""
+        """The standard deviation about ``mean``, estimated from simulated tables."""
         generator = torch.Generator().manual_seed(0)
         parts = []
         for posterior, _, inner, told in self._windows(series, report):
