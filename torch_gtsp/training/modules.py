@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import math
 import time
 from dataclasses import dataclass
@@ -91,6 +92,10 @@ class ImputerModule(LightningModule):
             optimizer.load_state_dict(self.saved["optimizer"])
         return optimizer
 
+    def on_fit_start(self) -> None:
+        if self.trainer.world_size > 1:
+            atexit.register(_leave_group)
+
     def on_train_batch_start(self, batch: int, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.schedule.learning_rate(self.schedule.start + batch_idx)
@@ -125,3 +130,10 @@ class ImputerModule(LightningModule):
                 logger.save()
             self._saved_at = time.monotonic()
         self.report("Training", done / self.schedule.steps)
+
+
+def _leave_group() -> None:
+    """Stop Gloo's threads before the interpreter does: one that wants the GIL later aborts."""
+    time.sleep(0.5)  # hands them the GIL, to free the tensors of the last exchange
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
