@@ -13,8 +13,8 @@ from torch_gtsp.algebra.loops import LabelledGraph, is_graphlike, odd_part
 from torch_gtsp.algebra.reduction import classes_of, maps_at
 from torch_gtsp.groups import IntegersMod
 from torch_gtsp.linalg.congruences import lightest_solution
-from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, solve_integer, stacked
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, solve_integer
+from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 _BITS = IntegersMod(2)
@@ -136,7 +136,9 @@ class HomologicalCode:
         # Sort the logical errors by the first bit they change.
         best, words = self.length, self._logicals(dual).to_torch().to_dense()
         for bit, word in enumerate(words):
-            rows = stacked(checks, SparseMatrix.convert(readers.to_torch().to_dense()[: bit + 1]))
+            rows = SparseMatrix.stack(
+                [checks, SparseMatrix.convert(readers.to_torch().to_dense()[: bit + 1])]
+            )
             lightest, _ = lightest_solution(rows, [2] * rows.shape[0], word, modulus=2)
             best = min(best, int(lightest.sum()))
         return best
@@ -155,7 +157,7 @@ class HomologicalCode:
 
 def _bits(x: Tensor, count: int, name: str, what: str) -> Tensor:
     bits = _BITS.check(x, name)
-    if bits.dim() == 0 or bits.shape[0 if bits.dim() == 1 else -2] != count:
+    if bits.dim() == 0 or bits.shape[cell_axis(bits)] != count:
         raise ValueError(
             f"The code has {count} {what}, so {name} must be [{count}] or [..., {count}, shots], "
             f"but is {list(bits.shape)}."

@@ -20,8 +20,9 @@ from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective
 from torch_gtsp.linalg.congruences import lightest_solution
-from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, rows_of, stacked
+from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, rows_of
 from torch_gtsp.linalg.solve import ConvergenceWarning
+from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent, checked_signal, norm
 
@@ -146,7 +147,7 @@ def _least_whole(
         start = min(start, x.new_tensor(lower), key=lambda y: norm(y, X, k, group, p).item())
     moduli = [modulus] * checks.shape[0] + [modulus or order for order in classes.orders]
     return lightest_solution(
-        stacked(checks, readers),
+        SparseMatrix.stack([checks, readers]),
         moduli,
         start,
         modulus=modulus,

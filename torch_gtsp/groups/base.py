@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis
 
 
 class Group(ABC):
@@ -90,7 +90,7 @@ class Group(ABC):
 
         This version only adds and negates. A group with a faster way overrides it.
         """
-        axis = 0 if x.dim() == 1 else -2
+        axis = cell_axis(x)
         terms = self._multiples(matrix.values, x.movedim(axis, 0)[matrix.columns])
         rows = matrix.rows
         # Adding neighbours in pairs takes a logarithmic number of passes, even at a hub.

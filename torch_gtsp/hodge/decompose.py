@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.gram import shortest, solve_gram
-from torch_gtsp.linalg.sparse import on_columns, scale_rows
+from torch_gtsp.linalg.sparse import on_columns, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 
@@ -69,8 +69,8 @@ def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgePart
 
 def _potential(x: Tensor, X: CellComplex, k: int) -> Tensor:
     # With u = M_{k-1} y, the normal equations are symmetric: B M_k^-1 B^T u = B x.
-    boundary, below = X.incidence(k), _inverse(X.metric(k - 1))
-    u = solve_gram(boundary, _inverse(X.metric(k)), x)
+    boundary, below = X.incidence(k), reciprocal(X.metric(k - 1))
+    u = solve_gram(boundary, reciprocal(X.metric(k)), x)
     return scale_rows(shortest(boundary, u, below), below)
 
 
@@ -78,7 +78,3 @@ def _circulation(x: Tensor, X: CellComplex, k: int) -> Tensor:
     coboundary, metric = X.incidence(k + 1).T, X.metric(k)
     c = solve_gram(coboundary, metric, scale_rows(x, metric))
     return shortest(coboundary, c, X.metric(k + 1))
-
-
-def _inverse(metric: Tensor | None) -> Tensor | None:
-    return None if metric is None else 1 / metric

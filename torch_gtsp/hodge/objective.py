@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_gtsp.groups import Group, IntegersMod, VectorSpace
 from torch_gtsp.linalg.affine import Affine
 from torch_gtsp.linalg.convex import ConvexProblem
+from torch_gtsp.linalg.sparse import reciprocal
 from torch_gtsp.linalg.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
 
@@ -56,9 +57,8 @@ class Objective:
         transpose = self.X.incidence(k).T
         if not isinstance(self.group, VectorSpace):
             return y.mapped(transpose)
-        metric = self.X.metric(k)
         lifted = y.scaled(self.X.metric(k - 1)).mapped(transpose)
-        return lifted.scaled(None if metric is None else 1 / metric)
+        return lifted.scaled(reciprocal(self.X.metric(k)))
 
     def sizes(self, x: Affine) -> Affine:
         """A table whose elements have the Euclidean lengths that the group gives ``x``'s."""

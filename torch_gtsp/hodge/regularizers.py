@@ -15,7 +15,7 @@ from torch_gtsp.groups.base import whole_number
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength
 from torch_gtsp.linalg.affine import Affine
 from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, runs
 from torch_gtsp.linalg.terms import SmoothTerm
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent, checked_signal
@@ -241,10 +241,8 @@ def _pairs(meets: SparseMatrix) -> tuple[SparseMatrix, Tensor]:
 
     def build() -> tuple[SparseMatrix, Tensor]:
         entries = torch.arange(len(meets.columns), device=meets.device)
-        later = meets.starts[meets.rows + 1] - entries - 1
-        first = torch.repeat_interleave(later)
+        first, second = runs(entries + 1, meets.starts[meets.rows + 1] - entries - 1)
         pairs = torch.arange(len(first), device=meets.device)
-        second = first + 1 + pairs - (later.cumsum(0) - later)[first]
         signs = torch.cat([torch.ones_like(pairs), -torch.ones_like(pairs)])
         columns = meets.columns[torch.cat([first, second])]
         shape = len(pairs), meets.shape[1]

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.linalg.solve import Operator, warn_if_short
-from torch_gtsp.linalg.sparse import on_columns, scale_rows
+from torch_gtsp.linalg.sparse import cell_axis, on_columns, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 Kind = Literal["harmonic", "gradient", "curl"]
@@ -204,7 +204,7 @@ def _kinds(kind: Kind | None) -> tuple[Kind, ...]:
 def _check_rows(x: Tensor, rows: int, name: str, what: str) -> None:
     if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(f"{name} must be real or complex, but is {x.dtype}.")
-    if x.dim() == 0 or x.shape[0 if x.dim() == 1 else -2] != rows:
+    if x.dim() == 0 or x.shape[cell_axis(x)] != rows:
         raise ValueError(
             f"{name} must have a row for each of {rows} {what}, but has shape {list(x.shape)}."
         )

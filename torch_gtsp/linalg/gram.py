@@ -17,7 +17,7 @@ from torch_gtsp.linalg.solve import (
     quick_cholesky,
     warn_if_short,
 )
-from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+from torch_gtsp.linalg.sparse import SparseMatrix, reciprocal, scale_rows
 
 _TOLERANCE = 1e-12
 _ROUNDING = 1e-14
@@ -35,7 +35,7 @@ def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
     """
     if kernel_of(matrix) is None and kernel_of(matrix.T) is not None:
         # The transpose is the easy side, as for signals on nodes: find A^T u first, then u.
-        inverse = None if d is None else 1 / d
+        inverse = reciprocal(d)
         image = scale_rows(shortest(matrix.T, x, inverse), inverse)
         easy = _solver_for(matrix.T, None)
         noise = _ROUNDING * scale_rows(x, inverse).detach().norm(dim=0)
@@ -53,7 +53,7 @@ def shortest(matrix: SparseMatrix, u: Tensor, metric: Tensor | None) -> Tensor:
             0, rows, shortest(part, u[rows], None if metric is None else metric[rows])
         )
     if kernel is None:
-        inverse = None if metric is None else 1 / metric
+        inverse = reciprocal(metric)
         return scale_rows(matrix @ solve_gram(matrix.T, inverse, u), inverse)
     basis = kernel.basis
     if basis.shape[0] == 0:

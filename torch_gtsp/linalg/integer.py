@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gtsp.linalg.elimination import Rows
 from torch_gtsp.linalg.smith import SmithForm
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis
 
 
 def smith_form(matrix: SparseMatrix, modulus: int = 0) -> SmithForm:
@@ -38,7 +38,7 @@ def solve_integer(matrix: SparseMatrix, b: Tensor, modulus: int = 0) -> Tensor |
         >>> solve_integer(SparseMatrix.convert([[2]]), torch.tensor([1]), modulus=5)
         tensor([3])
     """
-    count = b.shape[0 if b.dim() == 1 else -2]
+    count = b.shape[cell_axis(b)]
     if count != matrix.shape[0]:
         raise ValueError(f"Expected {matrix.shape[0]} rows on the right, but got {count}.")
     x = smith_form(matrix, modulus).solve(rows_of(b))
@@ -96,13 +96,3 @@ def _int64(numbers: Iterable[int]) -> Tensor:
         return torch.from_numpy(np.array(list(numbers), dtype=np.int64))
     except OverflowError as error:
         raise OverflowError("An entry of the exact result overflows int64.") from error
-
-
-def stacked(top: SparseMatrix, bottom: SparseMatrix) -> SparseMatrix:
-    """The rows of one matrix, then those of another."""
-    starts = torch.cat([top.starts, bottom.starts[1:] + len(top.values)])
-    columns, values = (
-        torch.cat([top.columns, bottom.columns]),
-        torch.cat([top.values, bottom.values]),
-    )
-    return SparseMatrix(starts, columns, values, (top.shape[0] + bottom.shape[0], top.shape[1]))

@@ -14,8 +14,7 @@ class SmithForm:
 
     Units are eliminated first, on the shortest lines, which for most complexes leaves almost
     nothing. Euclid's algorithm does the rest, after FLINT's Hermite form if that rest is dense.
-    ``P`` and ``Q`` are kept as lists of steps, since as
-    matrices they would be dense.
+    ``P`` and ``Q`` are kept as lists of steps, since as matrices they would be dense.
 
     Args:
         rows: The matrix ``A``, which is left unchanged.

@@ -178,7 +178,7 @@ class SparseMatrix:
     @eager
     def __matmul__(self, x: Tensor) -> Tensor:
         """Multiply ``[columns]`` or ``[..., columns, channels]``. Integers stay exact."""
-        count = x.shape[0 if x.dim() == 1 else -2]
+        count = x.shape[cell_axis(x)]
         if count != self.shape[1]:
             raise ValueError(f"Expected {self.shape[1]} rows to multiply, but got {count}.")
         return on_columns(self._multiply, x)
@@ -275,6 +275,28 @@ def scale_rows(x: Tensor, factors: Tensor | None) -> Tensor:
         return x
     factors = factors.to(x.real.dtype)
     return x * (factors if x.dim() == 1 else factors[:, None])
+
+
+def reciprocal(factors: Tensor | None) -> Tensor | None:
+    """The factors that undo these in ``scale_rows``."""
+    return None if factors is None else 1 / factors
+
+
+def cell_axis(x: Tensor) -> int:
+    """The axis of the cells in ``[cells]`` or ``[..., cells, channels]``."""
+    return 0 if x.dim() == 1 else -2
+
+
+def runs(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Each ``i`` beside each of the ``counts[i]`` numbers from ``starts[i]`` on.
+
+    Examples:
+        >>> runs(torch.tensor([5, 9, 0]), torch.tensor([2, 0, 1]))
+        (tensor([0, 0, 2]), tensor([5, 6, 0]))
+    """
+    owner = torch.repeat_interleave(counts)
+    shifts = starts - (counts.cumsum(0) - counts)
+    return owner, torch.arange(len(owner), device=owner.device) + shifts[owner]
 
 
 def _largest(integers: Tensor) -> int:

@@ -51,14 +51,12 @@ class Iterate:
         point: ``z``, scaled.
         scales: The scale of each term.
         error: An estimate of the objective's relative error.
-        steps: How many projections it took.
     """
 
     state: Array
     point: Array
     scales: Array
     error: float
-    steps: int
 
 
 def blocks_of(terms: Sequence[Proximal]) -> list[slice]:
@@ -121,7 +119,7 @@ def split(
             if anchored:
                 accelerator.restart()
         s = accelerator.advance(s, f, left)
-    return Iterate(z + y, z, scales, error, step)
+    return Iterate(z + y, z, scales, error)
 
 
 class _Progress:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.sparse import scale_rows
+from torch_gtsp.linalg.sparse import cell_axis, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent
 
@@ -77,7 +77,7 @@ class Subdivision(nn.Module):
         Y = refinement.weighted(X, math.inf, dtype)
         # A weighted gradient is M^-1 times a coboundary, and it is coboundaries that are kept.
         y = refinement.whitney[k] @ scale_rows(x, X.metric(k))
-        return y if (metric := Y.metric(k)) is None else scale_rows(y, 1 / metric), Y
+        return scale_rows(y, reciprocal(Y.metric(k))), Y
 
     @eager
     def pool(self, y: Tensor, X: CellComplex | Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class Subdivision(nn.Module):
         A cell gets the mean of its pieces after ``"copy"``, and their sum after ``"whitney"``.
         """
         if self.k == 0 and isinstance(X, Tensor) and X.layout == torch.strided and y.dim():
-            nodes = y.shape[0 if y.dim() == 1 else -2] - X.shape[-1]
+            nodes = y.shape[cell_axis(y)] - X.shape[-1]
             X = as_complex(X, y.new_empty(max(nodes, 0), 0), 0)
         refinement = self._refinement(as_complex(X))
         refinement.fine.check_signal(y, self.k, "y")
@@ -95,7 +95,7 @@ class Subdivision(nn.Module):
             return pieces @ y
         if y.is_floating_point() or y.is_complex():
             return scale_rows(pieces @ y, 1 / pieces.starts.diff().double())
-        axis = 0 if y.dim() == 1 else -2
+        axis = cell_axis(y)
         x = y.index_select(axis, pieces.columns[pieces.starts[:-1]])
         if not torch.equal(x.index_select(axis, pieces.rows), y.index_select(axis, pieces.columns)):
             raise ValueError(
@@ -116,7 +116,7 @@ class Subdivision(nn.Module):
 
 def _gather(x: Tensor, refinement: Refinement, k: int) -> Tensor:
     """Copy by index, which keeps every dtype and spreads no NaN."""
-    copy, axis = refinement.copy[k], 0 if x.dim() == 1 else -2
+    copy, axis = refinement.copy[k], cell_axis(x)
     shape = list(x.shape)
     shape[axis] = copy.shape[0]
     return x.new_zeros(shape).index_copy(axis, copy.rows, x.index_select(axis, copy.columns))

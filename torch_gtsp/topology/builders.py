@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice, takewhile
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex, cell_name
 from torch_gtsp.topology.simplices import (
     as_indices,
+    cliques_of,
     close_under_faces,
     graph_boundary,
     unique_rows,
@@ -37,22 +39,8 @@ def clique_complex(
     n, ends = graph.shape[0], graph.edge_index.T
     top = n + 1 if max_dim is None else whole_number(max_dim, "max_dim", 1)
     pairs = unique_rows(ends[ends[:, 0] != ends[:, 1]].sort(dim=1).values)[0]
-    # A clique grows towards nodes of higher degree, so a hub has few candidates to try.
-    order = torch.bincount(pairs.flatten(), minlength=n).argsort(stable=True)
-    cliques = edges = unique_rows(order.argsort()[pairs].sort(dim=1).values)[0]
-    keys, degree = edges[:, 0] * n + edges[:, 1], torch.bincount(edges[:, 0], minlength=n)
-    starts, found = degree.cumsum(0) - degree, {1: pairs}
-    for k in range(2, top + 1):
-        counts = degree[cliques[:, -1]]
-        owner = torch.repeat_interleave(counts)
-        offset = torch.arange(len(owner), device=keys.device) - (counts.cumsum(0) - counts)[owner]
-        cliques = torch.cat([cliques[owner], edges[starts[cliques[owner, -1]] + offset, 1:]], dim=1)
-        for j in range(k - 1):
-            cliques = cliques[torch.isin(cliques[:, j] * n + cliques[:, -1], keys)]
-        if len(cliques) == 0:
-            break
-        found[k] = order[cliques].sort(dim=1).values
-    cells, boundaries = close_under_faces(found, n)
+    larger = takewhile(len, islice(cliques_of(pairs, n), top - 1))
+    cells, boundaries = close_under_faces(dict(enumerate([pairs, *larger], 1)), n)
     return CellComplex(n, boundaries, vertices=dict(enumerate(cells)))
 
 

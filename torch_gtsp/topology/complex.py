@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_gtsp.linalg.formats import Format, as_format, is_sparse
-from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis, reciprocal, scale_rows
 from torch_gtsp.topology import simplices as _simplices
 from torch_gtsp.topology.laplacian import laplacian_entries
 
@@ -162,9 +162,8 @@ class CellComplex:
 
     def adjoint(self, k: int, y: Tensor) -> Tensor:
         """Apply ``B_k* = M_k^-1 B_k^T M_{k-1}`` to a real or complex signal on (k-1)-cells."""
-        metric = self.metric(k)
         lifted = self.incidence(k).T @ scale_rows(y, self.metric(k - 1))
-        return lifted if metric is None else scale_rows(lifted, 1 / metric)
+        return scale_rows(lifted, reciprocal(self.metric(k)))
 
     def boundary(self, k: int, *, dtype: torch.dtype | None = None, format: Format = "coo") -> Any:
         """``B_k`` as a sparse tensor, in the default float type unless ``dtype`` is given.
@@ -259,7 +258,7 @@ class CellComplex:
         if not isinstance(x, Tensor) or x.dim() == 0:
             came = "a scalar" if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"{name} must be a tensor with one row a cell, but is {came}.")
-        rows, cells = x.shape[0 if x.dim() == 1 else -2], self.shape[k]
+        rows, cells = x.shape[cell_axis(x)], self.shape[k]
         if rows != cells:
             hint = ""
             if x.dim() > 1 and x.shape[-1] == cells:
@@ -291,7 +290,7 @@ def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
         raise TypeError(f"Expected a CellComplex or an edge_index, but got {type(X).__name__}.")
     num_nodes = None
     if k == 0 and isinstance(x, Tensor) and x.dim():
-        num_nodes = x.shape[0 if x.dim() == 1 else -2]
+        num_nodes = x.shape[cell_axis(x)]
     if is_sparse(X):
         return CellComplex.from_edge_index(X, num_nodes)
     # The graph lives as long as its edge_index, so that a model's layers share one set-up.

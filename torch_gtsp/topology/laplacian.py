@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, reciprocal, runs
 
 if TYPE_CHECKING:
     from torch_gtsp.topology.complex import CellComplex
@@ -18,9 +18,7 @@ def laplacian_entries(X: CellComplex, k: int) -> tuple[Tensor, Tensor]:
     size = X.shape[k]
     below, here, above = (X.metric(j) for j in (k - 1, k, k + 1))
     lower_rows, lower_columns, lower = _pairs(X.incidence(k), below)
-    upper_rows, upper_columns, upper = _pairs(
-        X.incidence(k + 1).T, None if above is None else 1 / above
-    )
+    upper_rows, upper_columns, upper = _pairs(X.incidence(k + 1).T, reciprocal(above))
     if here is not None:
         lower, upper = lower / here[lower_rows], upper * here[upper_columns]
     keys = torch.cat([lower_rows * size + lower_columns, upper_rows * size + upper_columns])
@@ -34,10 +32,7 @@ def laplacian_entries(X: CellComplex, k: int) -> tuple[Tensor, Tensor]:
 
 def _pairs(matrix: SparseMatrix, d: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """The terms of ``A^T diag(d) A``: one for each ordered pair of entries in a row."""
-    partners = matrix.starts.diff()[matrix.rows]
-    first = torch.repeat_interleave(partners)
-    offsets = torch.arange(len(first), device=first.device) - (partners.cumsum(0) - partners)[first]
+    first, second = runs(matrix.starts[matrix.rows], matrix.starts.diff()[matrix.rows])
     rows = matrix.rows[first]
-    second = matrix.starts[rows] + offsets
     terms = matrix.values[first] * matrix.values[second]
     return matrix.columns[first], matrix.columns[second], terms if d is None else terms * d[rows]

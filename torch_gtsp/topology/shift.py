@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
+from torch_gtsp.linalg.sparse import SparseMatrix, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex
 
 Half = Literal["lower", "upper", "both"]
@@ -111,8 +111,8 @@ def laplacian_shift(
     """
     below, here, above = (X.metric(j) for j in (k - 1, k, k + 1))
     grams = {
-        "lower": _Gram(_inverse(here), X.incidence(k), below, None),
-        "upper": _Gram(None, X.incidence(k + 1).T, _inverse(above), here),
+        "lower": _Gram(reciprocal(here), X.incidence(k), below, None),
+        "upper": _Gram(None, X.incidence(k + 1).T, reciprocal(above), here),
     }
     ones = torch.ones(X.shape[k], dtype=torch.float64, device=X.device)
     reach = {name: gram.reach() for name, gram in grams.items()}
@@ -186,7 +186,3 @@ def _components(X: CellComplex, k: int) -> tuple[int, Tensor]:
     graph = csr_array((np.ones(len(columns)), columns, starts), shape=(size, size))
     count, labels = connected_components(graph, directed=False)
     return count, torch.as_tensor(labels[: X.shape[k]], dtype=torch.long, device=X.device)
-
-
-def _inverse(metric: Tensor | None) -> Tensor | None:
-    return None if metric is None else 1 / metric

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, runs
 
 
 def as_indices(values: Any, name: str) -> Tensor:
@@ -115,25 +115,24 @@ def graph_boundary(edge_index: Tensor, num_nodes: int) -> SparseMatrix:
     return SparseMatrix.from_sorted(ends, edges, 2 * (slots & 1) - 1, (num_nodes, len(loops)))
 
 
-def triangles_of(pairs: Tensor, num_nodes: int) -> Tensor:
-    """The triangles of a simple graph with edges ``[edges, 2]``, in lexicographic order.
+def cliques_of(pairs: Tensor, num_nodes: int) -> Iterator[Tensor]:
+    """The triangles of a simple graph with edges ``[edges, 2]``, then its 4-cliques, and so on.
 
-    Edges point towards the end of higher degree, so a hub starts no pairs of edges to try.
+    A clique grows towards nodes of higher degree, so a hub has few candidates to try.
     """
     order = torch.bincount(pairs.flatten(), minlength=num_nodes).argsort(stable=True)
-    low, high = order.argsort()[pairs].sort(dim=1).values.T
-    keys = (low * num_nodes + high).sort().values
-    low, high = keys // max(num_nodes, 1), keys % max(num_nodes, 1)
-    places = torch.arange(len(keys), device=keys.device)
-    later = torch.bincount(low, minlength=num_nodes).cumsum(0)[low] - places - 1
-    first = torch.repeat_interleave(later)
-    offsets = torch.arange(len(first), device=keys.device) - (later.cumsum(0) - later)[first]
-    second = first + 1 + offsets
-    wanted = high[first] * num_nodes + high[second]
-    closed = keys[torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)] == wanted
-    first, second = first[closed], second[closed]
-    corners = order[torch.stack([low[first], high[first], high[second]], dim=1)]
-    return unique_rows(corners.sort(dim=1).values)[0]
+    cliques = edges = unique_rows(order.argsort()[pairs].sort(dim=1).values)[0]
+    keys = edges[:, 0] * num_nodes + edges[:, 1]
+    degree = torch.bincount(edges[:, 0], minlength=num_nodes)
+    starts = degree.cumsum(0) - degree
+    while True:
+        owner, edge = runs(starts[cliques[:, -1]], degree[cliques[:, -1]])
+        for j in range(cliques.shape[1] - 1):
+            wanted = cliques[owner, j] * num_nodes + edges[edge, 1]
+            joined = keys[torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)] == wanted
+            owner, edge = owner[joined], edge[joined]
+        cliques = torch.cat([cliques[owner], edges[edge, 1:]], dim=1)
+        yield unique_rows(order[cliques].sort(dim=1).values)[0]
 
 
 def triangle_boundary(edge_index: Tensor, num_nodes: int) -> tuple[Tensor, SparseMatrix]:
@@ -142,7 +141,7 @@ def triangle_boundary(edge_index: Tensor, num_nodes: int) -> tuple[Tensor, Spars
     proper = (edge_index[0] != edge_index[1]).nonzero()[:, 0]
     pairs, place = unique_rows(edge_index.T[proper].sort(dim=1).values)
     first = proper.new_full((len(pairs),), count).scatter_reduce_(0, place, proper, "amin")
-    triangles = triangles_of(pairs, num_nodes)
+    triangles = next(cliques_of(pairs, num_nodes))
     sides = triangles[:, [1, 0, 0]] * num_nodes + triangles[:, [2, 2, 1]]
     edges = first[torch.searchsorted(pairs[:, 0] * num_nodes + pairs[:, 1], sides)]
     signs = (edge_index[1] - edge_index[0]).sign()[edges] * edges.new_tensor([1, -1, 1])
