@@ -3,4 +3,4 @@ _target_: torch_gtsp.data.datasets.qtraffic
 path: null
 links: 500
 steps: 1344
-centre: null
+center: null

@@ -23,8 +23,7 @@ def train(arguments: Namespace) -> None:
     configs.allow_imports(arguments.config_dir)
     if arguments.show_config:
         composed = configs.compose(overrides, arguments.config_dir, RunMode.RUN)
-        own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-        say(OmegaConf.to_yaml(own).rstrip())
+        say(OmegaConf.to_yaml(configs.without_hydra(composed)).rstrip())
     elif is_sweep:
         folder = sweeps.sweep(_run_and_show, overrides, arguments.config_dir)
         gather(Namespace(folder=folder, output=None))

@@ -13,7 +13,6 @@ from torch_gtsp.data import Flows, InputError, check_writable
 from torch_gtsp.data.tables import FlowTable, read_table
 from torch_gtsp.hodge import hodge_decompose
 from torch_gtsp.models import Estimate
-from torch_gtsp.topology import CellComplex
 from torch_gtsp.training import TrainedModel
 from torch_gtsp.training.filling import Filler
 
@@ -43,18 +42,12 @@ def impute(arguments: Namespace) -> None:
 def decompose(arguments: Namespace) -> None:
     _check_distinct(arguments, {})
     table, filler = _start(arguments, arguments.output)
-    flows = table.flows
-    matrix, times = flows.matrix(), flows.grid.times
-    on_grid = flows
-    if flows.time is not None:
-        on_grid = Flows.from_matrix(
-            matrix, flows.edge_index, times, nodes=flows.nodes, dated=flows.dated
-        )
+    flows, on_grid = table.flows, table.flows.on_grid()
     if not on_grid.observed.all():
         say(f"Filling {int((~on_grid.observed).sum()):,} empty cells first.")
     _, estimate = _fill(filler, on_grid, std=False, keep=False)
     flow = on_grid.with_value(estimate.mean).matrix().T
-    X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes), not arguments.hollow)
+    X = flows.to_complex(fill_triangles=not arguments.hollow)
     parts = hodge_decompose(flow, X)
     table.decomposed(flow, parts).write(arguments.output)
     if arguments.plot is not None:

@@ -8,6 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_gtsp.topology import CellComplex
+
+DAY = 86_400  # in the unit of dated times
+
 # Readings keep their own times as steps while that makes at most this many slots a reading.
 _SLOTS_PER_CELL = 20
 
@@ -122,6 +126,15 @@ class Flows:
         """True for each cell that has a value."""
         return ~self.value.isnan()
 
+    @property
+    def readings_per_edge(self) -> Tensor:
+        """How many cells of each edge have a value."""
+        return self.edge[self.observed].bincount(minlength=self.num_edges)
+
+    def to_complex(self, fill_triangles: bool = False) -> CellComplex:
+        """The network, with its nodes and edges in the same order."""
+        return CellComplex.from_edge_index(self.edge_index, len(self.nodes), fill_triangles)
+
     def with_value(self, value: Tensor) -> Flows:
         """The same cells with other values."""
         other = replace(self, value=value)
@@ -148,12 +161,28 @@ class Flows:
 
     def matrix(self) -> Tensor:
         """The values on the grid, ``[steps, edges]``: the mean in each slot, or NaN."""
-        known = self.observed
-        slot = (self.grid.step * self.num_edges + self.edge)[known]
-        size = len(self.grid.times) * self.num_edges
-        total = self.value.new_zeros(size).index_add_(0, slot, self.value[known])
-        return (total / torch.bincount(slot, minlength=size)).view(-1, self.num_edges)
+        slot, steps = self.grid.step * self.num_edges + self.edge, len(self.grid.times)
+        return slot_means(self.value, slot, steps * self.num_edges).view(steps, -1)
 
     def pick(self, matrix: Tensor) -> Tensor:
         """Each cell's entry of a ``[steps, edges]`` matrix on the grid."""
         return matrix[self.grid.step, self.edge]
+
+    def on_grid(self) -> Flows:
+        """One cell for each entry of ``matrix``."""
+        return Flows.from_matrix(
+            self.matrix() if self.time is not None else self.matrix()[0],
+            self.edge_index,
+            None if self.time is None else self.grid.times,
+            nodes=self.nodes,
+            dated=self.dated,
+            positions=self.positions,
+            provenance=self.provenance,
+        )
+
+
+def slot_means(value: Tensor, slot: Tensor, slots: int) -> Tensor:
+    """The mean of the values in each slot, leaving out NaN. An empty slot has NaN."""
+    known = ~value.isnan()
+    total = value.new_zeros(slots).index_add_(0, slot[known], value[known])
+    return total / slot[known].bincount(minlength=slots)

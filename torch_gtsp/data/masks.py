@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows
 
 
@@ -28,8 +28,7 @@ def hide_gaps(
     flows: Flows, generator: torch.Generator, *, share: float, length: int = 24
 ) -> Tensor:
     """Outages of ``length`` steps, which start at other steps on each edge and may adjoin."""
-    if isinstance(length, bool) or not isinstance(length, int) or length < 1:
-        raise InputError(f"A gap's length must be a whole number of steps, but is {length!r}.")
+    check_count("length", length, 1)
     length = min(length, len(flows.grid.times))
     offset = torch.randint(length, (flows.num_edges,), generator=generator)
     run = (flows.grid.step + offset[flows.edge]) // length

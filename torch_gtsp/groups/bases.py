@@ -123,38 +123,38 @@ class Fourier(FunctionSpace):
 class WindowedWaves(FunctionSpace):
     """Cosines and sines under Gaussian windows.
 
-    With ``s = t - centre``, the atoms are ``exp(-s^2 / (2 width^2))`` times ``cos(2 pi f s)`` and
-    ``sin(2 pi f s)``. For each centre the cosines come first. Frequency zero has no sine, which
+    With ``s = t - center``, the atoms are ``exp(-s^2 / (2 width^2))`` times ``cos(2 pi f s)`` and
+    ``sin(2 pi f s)``. For each center the cosines come first. Frequency zero has no sine, which
     would be the zero function.
 
     Args:
-        centres: Where the windows peak.
+        centers: Where the windows peak.
         frequencies: In cycles per unit of time.
         width: The standard deviation of a window.
-        interval: Where the norm is taken. By default it ends six widths past the outer centres.
+        interval: Where the norm is taken. By default it ends six widths past the outer centers.
     """
 
     def __init__(
         self,
-        centres: Tensor | Sequence[float],
+        centers: Tensor | Sequence[float],
         frequencies: Tensor | Sequence[float],
         width: float,
         interval: tuple[float, float] | None = None,
     ) -> None:
-        self.centres, self.width = _numbers(centres, "centres"), float(width)
+        self.centers, self.width = _numbers(centers, "centers"), float(width)
         self.frequencies = _numbers(frequencies, "frequencies")
         if not 0 < self.width < math.inf:
             raise ValueError(f"width must be positive and finite, but is {width}.")
-        for name, given in (("centres", self.centres), ("frequencies", self.frequencies.abs())):
+        for name, given in (("centers", self.centers), ("frequencies", self.frequencies.abs())):
             if len(given.unique()) < len(given):
                 raise ValueError(f"The {name} must differ, but are {given.tolist()}.")
-        reach = float(self.centres.min()) - 6 * width, float(self.centres.max()) + 6 * width
+        reach = float(self.centers.min()) - 6 * width, float(self.centers.max()) + 6 * width
         atoms = len(self.frequencies) + int((self.frequencies != 0).sum())
-        super().__init__(len(self.centres) * atoms, interval or reach)
+        super().__init__(len(self.centers) * atoms, interval or reach)
         self._panel = 1 / (float(self.frequencies.abs().max()) + 1 / self.width)
 
     def _basis(self, times: Tensor, derivative: int) -> Tensor:
-        s = (times[:, None] - self.centres.to(times.device))[..., None]
+        s = (times[:, None] - self.centers.to(times.device))[..., None]
         turn = 2j * math.pi * self.frequencies.to(times.device)
         wave = (turn * s - s.square() / (2 * self.width**2)).exp()
         before = torch.zeros_like(wave)
@@ -163,10 +163,10 @@ class WindowedWaves(FunctionSpace):
         return torch.cat([wave.real, wave.imag[..., turn != 0]], dim=2).flatten(1)
 
     def _key(self) -> Hashable:
-        return tuple(self.centres.tolist()), tuple(self.frequencies.tolist()), repr(self)
+        return tuple(self.centers.tolist()), tuple(self.frequencies.tolist()), repr(self)
 
     def __repr__(self) -> str:
-        counts = f"{len(self.centres)} centres, {len(self.frequencies)} frequencies"
+        counts = f"{len(self.centers)} centers, {len(self.frequencies)} frequencies"
         return f"WindowedWaves({counts}, {self.width}, {self.interval})"
 
 

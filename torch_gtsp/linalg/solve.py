@@ -23,12 +23,11 @@ def conjugate_gradient(
     precondition: Operator | None = None,
     tolerance: Tensor | float = 1e-10,
     max_steps: int = 1000,
-    report: Callable[[float], None] | None = None,
+    on_step: Callable[[], None] | None = None,
 ) -> tuple[Tensor, float]:
     """Solve ``multiply(x) = b`` for each column of ``b``, outside autograd.
 
-    The operator may be singular if ``b`` is in its range. ``report`` is told the relative
-    residual after each step.
+    The operator may be singular if ``b`` is in its range.
 
     Returns:
         The solution, and the largest relative residual that is left.
@@ -55,8 +54,8 @@ def conjugate_gradient(
             x.addcmul_(direction, length)
             residual.addcmul_(image, length, value=-1)
             previous, left = energy, (_dot(residual, residual) / start).sqrt()
-            if report is not None:
-                report(float(left.max()))
+            if on_step is not None:
+                on_step()
         return x * size, float(left.max())
 
 

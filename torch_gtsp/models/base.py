@@ -5,11 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
+
+Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
+
+# A normal error stays within this many standard deviations nine times in ten.
+NINETY_PERCENT = NormalDist().inv_cdf(0.95)
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Imputer(torch.nn.Module, ABC):
         self.steps = 0
         self.learning_rate = 1e-2
         self.counts = False
-        self.report: Callable[[str, float], None] = _ignore
+        self.report: Report = silent
 
     def prepare(self, flows: Flows) -> None:
         """Make the parameters, and keep what training needs. ``flows`` has training cells only."""
@@ -61,5 +67,5 @@ class Imputer(torch.nn.Module, ABC):
         return []
 
 
-def _ignore(work: str, done: float) -> None:
-    pass
+def silent(work: str, done: float) -> None:
+    """A report of progress that goes nowhere."""

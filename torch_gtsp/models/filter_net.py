@@ -12,12 +12,11 @@ from torch import Tensor, nn
 from torch_gtsp.data import Flows
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.guesses import CONTEXT, HINTS, Guesses, Neighbours, first_guesses
-from torch_gtsp.models.holdout import gap_length, hold_out
+from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
 from torch_gtsp.nn import ChangeOfCoefficient, HodgeLearningLoss, LaplacianPolynomial, Subdivision
 from torch_gtsp.topology import CellComplex
 
 _FILTERS = "polynomial", "coefficient", "subdivision"
-_HELD_SHARE = 0.2
 _SLOTS_PER_STEP = 2**13
 _EMBEDDING, _GATE_WIDTH = 4, 16
 
@@ -90,7 +89,7 @@ class FilterNet(Imputer):
 
     def prepare(self, flows: Flows) -> None:
         self._flows, self._target, self._gap = flows, flows.matrix(), gap_length(flows)
-        self._complex = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes), True)
+        self._complex = flows.to_complex(fill_triangles=True)
         self._window = max(_SLOTS_PER_STEP // flows.num_edges, 32)
         self._seed = int(torch.randint(2**31, ()))
         self._draw = self._make_draw(0)
@@ -139,7 +138,7 @@ class FilterNet(Imputer):
 
     def _make_draw(self, number: int) -> _Draw:
         flows, generator = self._flows, torch.Generator().manual_seed(self._seed + number)
-        rest = flows.hide(hold_out(flows, generator, _HELD_SHARE, self._gap))
+        rest = flows.hide(hold_out(flows, generator, TRAINING_SHARE, self._gap))
         guesses = first_guesses(rest, self._complex.to("cpu"))
         return _Draw(number, ~self._target.isnan() & ~guesses.known, guesses)
 

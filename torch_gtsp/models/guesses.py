@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.flows import DAY
 from torch_gtsp.hodge import hodge_decompose
 from torch_gtsp.models.simple import CurlFree, DivergenceFree, LineGraph
 from torch_gtsp.topology import CellComplex
 
 HINTS, CONTEXT = 11, 6
-_DAY = 86400.0
 _DAY_BINS = 48
 
 
@@ -130,7 +130,7 @@ def _daily_profile(flows: Flows, deviation: Tensor, known: Tensor) -> Tensor:
     """Each edge's usual deviation around this time of day, leaving out the slot's own."""
     if not flows.dated:
         return torch.zeros_like(deviation)
-    slot = (flows.grid.times % _DAY * (_DAY_BINS / _DAY)).long().clamp(0, _DAY_BINS - 1)
+    slot = (flows.grid.times % DAY * (_DAY_BINS / DAY)).long().clamp(0, _DAY_BINS - 1)
     angle = torch.arange(_DAY_BINS, dtype=torch.float64) * (2 * math.pi / _DAY_BINS)
     kernel = (12 * ((angle[:, None] - angle).cos() - 1)).exp()  # about an hour wide
     total, count = (

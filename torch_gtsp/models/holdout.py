@@ -1,4 +1,4 @@
-"""Hiding observed cells the way the real gaps fall, to learn from them or to measure on them."""
+"""Quick random draws of observed cells to hide, in runs as long as the real gaps."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows, masks
+
+TRAINING_SHARE = 0.2  # of the observed cells, hidden in each draw that a network learns from
 
 
 def gap_length(flows: Flows) -> int:

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.errors import check_count
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.holdout import gap_length, hold_out
-from torch_gtsp.topology import CellComplex
-
-_HELD_SHARE = 0.2
+from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
 
 
 class NetworkImputer(Imputer):
@@ -40,8 +38,7 @@ class NetworkImputer(Imputer):
         window: int = 96,
     ) -> None:
         super().__init__()
-        if window < 1:
-            raise ValueError(f"window must be at least 1, but is {window}.")
+        check_count("window", window, 1)
         self.network, self.window = network, window
         self.steps, self.learning_rate = steps, learning_rate
 
@@ -54,7 +51,7 @@ class NetworkImputer(Imputer):
         self.register_buffer("center", center)
         self.register_buffer("scale", next(size for size in sizes if size > 0))
         self._flows, self._matrix, self._gap = flows, matrix, gap_length(flows)
-        self._complex = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes), True)
+        self._complex = flows.to_complex(fill_triangles=True)
         # Lazy layers make their parameters here, and a wrong shape is reported before training.
         self._restore(matrix[: self.window])
 
@@ -63,7 +60,7 @@ class NetworkImputer(Imputer):
         start = int(torch.randint(starts, (), generator=generator))
         target = self._matrix[start : start + self.window]
         part = Flows.from_matrix(target, self._flows.edge_index, nodes=self._flows.nodes)
-        held = hold_out(part, generator, _HELD_SHARE, self._gap).view_as(target)
+        held = hold_out(part, generator, TRAINING_SHARE, self._gap).view_as(target)
         estimate = self._restore(target.masked_fill(held, torch.nan))
         miss = (estimate[held] - target[held].to(estimate.device)) / self.scale
         return miss.square().sum() / max(len(miss), 1)

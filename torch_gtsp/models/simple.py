@@ -10,13 +10,11 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.flows import DAY, Flows, slot_means
 from torch_gtsp.linalg.solve import Operator, conjugate_gradient
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.topology import CellComplex
 
-_DAY = 86400.0
 _SLOTS_PER_SOLVE = 2**16  # larger batches of steps fall out of the processor's cache
 
 
@@ -57,7 +55,7 @@ class TimeOfDay(Imputer):
         slots = _slots_per_day(flows)
         if flows.time is None or slots == 1:
             return Estimate(_edge_mean(flows))
-        slot = ((flows.time - flows.grid.times[0]) * (slots / _DAY)).round().long() % slots
+        slot = ((flows.time - flows.grid.times[0]) * (slots / DAY)).round().long() % slots
         mean = _group_mean(flows, flows.edge * slots + slot)
         return Estimate(torch.where(mean.isnan(), _edge_mean(flows), mean))
 
@@ -66,7 +64,7 @@ class _StepByStep(Imputer):
     """A method that fills each step from the network alone. Empty steps take the edge means."""
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        boundary = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes)).incidence(1)
+        boundary = flows.to_complex().incidence(1)
         matrix = flows.matrix()
         used = ~matrix.isnan().all(1)
         if used.any():
@@ -161,7 +159,7 @@ def simple_methods(flows: Flows) -> dict[str, Imputer]:
     times = flows.grid.times
     if len(times) > 1:
         methods["linear interpolation"] = LinearInterpolation()
-    if _slots_per_day(flows) > 1 and times[-1] - times[0] >= _DAY:
+    if _slots_per_day(flows) > 1 and times[-1] - times[0] >= DAY:
         methods["time of day"] = TimeOfDay()
     methods["divergence-free"] = DivergenceFree()
     methods["curl-free"] = CurlFree()
@@ -171,8 +169,7 @@ def simple_methods(flows: Flows) -> dict[str, Imputer]:
 
 def _group_mean(flows: Flows, group: Tensor) -> Tensor:
     """For each cell, the mean of the observed cells in its group, or NaN."""
-    total = torch.bincount(group, flows.value.nan_to_num())
-    return (total / torch.bincount(group, flows.observed.double()))[group]
+    return slot_means(flows.value, group, int(group.max()) + 1)[group]
 
 
 def _edge_mean(flows: Flows) -> Tensor:
@@ -189,7 +186,7 @@ def _slots_per_day(flows: Flows) -> int:
     if not flows.dated or len(times) < 2:
         return 1
     spacing = float(times.diff().median()) * len(times) * flows.num_edges / len(flows.edge)
-    return min(max(round(_DAY / spacing), 1), 1440)
+    return min(max(round(DAY / spacing), 1), 1440)
 
 
 def _in_batches(fill: Operator, z: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.models.base import NINETY_PERCENT
 from torch_gtsp.plot.canvas import FILL, INK, MUTED, Floats, as_floats, new_figure, tidy
 from torch_gtsp.plot.graph import network
-from torch_gtsp.plot.timeline import NINETY_PERCENT, series, telling_edges
+from torch_gtsp.plot.timeline import series, telling_edges
 
 
 def overview(
@@ -30,7 +31,7 @@ def overview(
     grid = figure.add_gridspec(len(edges), 2, width_ratios=(5, 6 if timed else 4))
     network(
         complete,
-        unobserved=torch.bincount(flows.edge[observed], minlength=flows.num_edges) == 0,
+        unobserved=flows.readings_per_edge == 0,
         title=f"{'Mean flow' if timed else 'Flow'}: {count - int(observed.sum()):,} of {count:,} "
         "values were filled",
         ax=figure.add_subplot(grid[:, 0]),

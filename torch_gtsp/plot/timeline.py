@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.models.base import NINETY_PERCENT
 from torch_gtsp.plot.canvas import (
     FILL,
     INK,
@@ -22,8 +23,6 @@ from torch_gtsp.plot.canvas import (
     root_figure,
     tidy,
 )
-
-NINETY_PERCENT = 1.6449
 
 
 def series(
@@ -95,7 +94,7 @@ def series(
 def telling_edges(flows: Flows, count: int = 4) -> list[int]:
     """Edges from the largest flow to a middling one, among those that have gaps if any do."""
     cells = torch.bincount(flows.edge, minlength=flows.num_edges)
-    seen = torch.bincount(flows.edge[flows.observed], minlength=flows.num_edges)
+    seen = flows.readings_per_edge
     total = flows.value.new_zeros(flows.num_edges)
     size = total.index_add_(0, flows.edge, flows.value.nan_to_num().abs()) / seen.clamp_min(1)
     order = size.argsort(descending=True, stable=True)

@@ -16,8 +16,8 @@ from hydra.utils import instantiate
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import Imputer, NetworkImputer
+from torch_gtsp.models.base import Report, silent
 
-Report = Callable[[str, float], None]
 ModelSource = Mapping[str, Any] | torch.nn.Module
 
 _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
@@ -30,10 +30,6 @@ _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
 
 class DivergenceError(InputError):
     """Training reached a loss that is not finite."""
-
-
-def silent(work: str, done: float) -> None:
-    """A report of progress that goes nowhere."""
 
 
 def call(node: Mapping[str, Any], key: str, *args: Any) -> Any:

@@ -122,10 +122,15 @@ def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> list[str]:
     return overrides
 
 
+def without_hydra(composed: DictConfig) -> DictConfig:
+    """Our own settings."""
+    return OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+
+
 def check(composed: DictConfig, choices: Mapping[str, str]) -> Config:
     """Resolve a composed config, and refuse values that make no sense."""
     with explained([]):
-        own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+        own = without_hydra(composed)
         values: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     values["names"] = {group: str(choices.get(group)) for group in _GROUPS}
     _check_keys(Config, values, "")

@@ -9,7 +9,8 @@ import torch
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import EdgeMean
-from torch_gtsp.training.build import Report, build_model, seeded, silent
+from torch_gtsp.models.base import Report, silent
+from torch_gtsp.training.build import build_model, seeded
 from torch_gtsp.training.config import PathLike, allow_imports, load_config
 from torch_gtsp.training.trained import TrainedModel, fit_model, load_model
 

@@ -18,7 +18,8 @@ import torch
 
 from torch_gtsp.data import InputError
 from torch_gtsp.models import Imputer
-from torch_gtsp.training.build import Recipe, Report
+from torch_gtsp.models.base import Report
+from torch_gtsp.training.build import Recipe
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
 from torch_gtsp.training.quiet import LIGHTNING_LOGGERS, silence_lightning

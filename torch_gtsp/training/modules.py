@@ -14,7 +14,8 @@ from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
 from torch_gtsp.models import Imputer
-from torch_gtsp.training.build import DivergenceError, Recipe, Report
+from torch_gtsp.models.base import Report
+from torch_gtsp.training.build import DivergenceError, Recipe
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
 from torch_gtsp.training.quiet import silence_lightning

@@ -18,7 +18,8 @@ from torch import Tensor
 from torch_gtsp import plot
 from torch_gtsp.data import Flows, InputError, atomic_write, check_writable
 from torch_gtsp.models import simple_methods
-from torch_gtsp.training.build import Report, call, silent
+from torch_gtsp.models.base import Report, silent
+from torch_gtsp.training.build import call
 from torch_gtsp.training.config import Config
 from torch_gtsp.training.scores import Split, relative_squared_error, split_cells
 from torch_gtsp.training.trained import RESUME_FILE, TrainedModel, check_flows, fit_model

@@ -14,16 +14,10 @@ from torch import Tensor
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import Estimate, Imputer
+from torch_gtsp.models.base import Report, silent
 from torch_gtsp.models.holdout import gap_length, hold_out
 from torch_gtsp.training import checkpoint
-from torch_gtsp.training.build import (
-    ModelSource,
-    Recipe,
-    Report,
-    check_arguments,
-    seeded,
-    silent,
-)
+from torch_gtsp.training.build import ModelSource, Recipe, check_arguments, seeded
 from torch_gtsp.training.config import Config, PathLike
 from torch_gtsp.training.layout import Layout
 from torch_gtsp.training.loop import optimise

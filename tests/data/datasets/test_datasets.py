@@ -164,7 +164,7 @@ def test_qtraffic_follows_the_direction_of_each_link(tmp_path, monkeypatch, comm
     flows = datasets.qtraffic(tmp_path, links=3, steps=2)
     series = dict(zip(flows.edge_names, flows.matrix().T.nan_to_num().tolist(), strict=True))
     assert series == {"1->2": [41.5, 42], "3->2": [0, 0], "1->4": [0, 20], "4->1": [0, 20]}
-    assert datasets.qtraffic(tmp_path, steps=1, centre=11).edge_names == ["8->9"]
+    assert datasets.qtraffic(tmp_path, steps=1, center=11).edge_names == ["8->9"]
 
 
 @pytest.mark.parametrize("edges", [1, 2, 7, 61])

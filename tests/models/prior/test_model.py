@@ -119,7 +119,7 @@ def test_a_node_cut_off_for_one_step_follows_its_neighbours_in_time():
     hidden[15, :7] = True
     flows = truth.hide(hidden.flatten())
     trained = fit(flows, model="hodge_prior", trainer={"steps": 40})
-    assert "100% curl-free" in " ".join(trained.describe())
+    assert "100% nearest gradient" in " ".join(trained.describe())
     misses = (trained.predict(flows).mean - truth.value).view(60, 28).abs()
     assert misses[15].max() < 0.05
     assert misses[:15].max() < 1e-5

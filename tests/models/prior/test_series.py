@@ -6,8 +6,9 @@ from torch.testing import assert_close
 
 from torch_gtsp import CellComplex
 from torch_gtsp.data import Flows
+from torch_gtsp.data.flows import DAY
 from torch_gtsp.models.prior import posterior, series
-from torch_gtsp.models.prior.clock import DAY, Series, find_periods
+from torch_gtsp.models.prior.clock import Series, find_periods
 from torch_gtsp.models.prior.kernels import FAST
 from torch_gtsp.models.prior.likelihood import outer_products, surprise
 from torch_gtsp.models.prior.mixing import dense_filters
@@ -46,12 +47,12 @@ def by_kriging(prior):
         )
         loud = loudness.outer(loudness) if term < FAST else 1
         covariance += torch.kron(by_edges, (kernel * loud).contiguous())
-    scale, centre = prior.mixing.scale[:, None], prior.centre[:, None]
-    values = ((prior.series.values - centre) / scale).flatten()
+    scale, center = prior.mixing.scale[:, None], prior.center[:, None]
+    values = ((prior.series.values - center) / scale).flatten()
     seen = values.isfinite()
     gain = torch.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
     variance = (covariance - gain @ covariance[seen]).diagonal().clamp_min(0).view(6, 40)
-    return centre + scale * (gain @ values[seen]).view(6, 40), scale * variance.sqrt()
+    return center + scale * (gain @ values[seen]).view(6, 40), scale * variance.sqrt()
 
 
 @pytest.mark.parametrize("dense_edges", [0, 256])

@@ -13,8 +13,7 @@ import pandas as pd
 import torch
 
 from torch_gtsp.data.datasets.cache import cache_folder
-from torch_gtsp.data.datasets.checks import check_count
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables import limits
@@ -35,7 +34,7 @@ def qtraffic(
     path: str | os.PathLike[str] | None = None,
     links: int = 500,
     steps: int = 1344,
-    centre: int | None = None,
+    center: int | None = None,
 ) -> Flows:
     """Speeds in km/h every 15 minutes, on the links nearest to one link.
 
@@ -44,9 +43,9 @@ def qtraffic(
     Args:
         path: The folder with ``road_network_sub-dataset`` and ``traffic_speed_sub-dataset``.
             The default is ``qtraffic`` in the cache.
-        links: How many links to take, at most, by their distance in links from ``centre``.
+        links: How many links to take, at most, by their distance in links from ``center``.
         steps: How many steps from the start. The default is two weeks.
-        centre: The id of a link. The default is the first link with a speed.
+        center: The id of a link. The default is the first link with a speed.
     """
     check_count("links", links, 1)
     check_count("steps", steps, 1, _STEPS)
@@ -54,12 +53,12 @@ def qtraffic(
     network, speeds = (_find(folder, name) for name in ("road_network", "traffic_speed"))
     with _explained(speeds, "lines of 'link id, step, speed'"):
         first = pd.read_csv(speeds, sep=_separator(speeds), header=None, nrows=1).iat[0, 0]
-    centre = first if centre is None else centre
+    center = first if center is None else center
     with _explained(network, "tab-separated link_id, width, direction, snodeid and enodeid"):
         roads = _read_roads(network)
-    if centre not in roads.index:
-        raise InputError(f"{network} has no link {centre}. Choose another with centre=ID.")
-    roads = _nearest(roads, centre, links)
+    if center not in roads.index:
+        raise InputError(f"{network} has no link {center}. Choose another with center=ID.")
+    roads = _nearest(roads, center, links)
     limits.check_shape(steps, len(roads))
     with _explained(speeds, "lines of 'link id, step, speed'"):
         matrix = _read_speeds(speeds, roads.index, steps)
@@ -105,8 +104,8 @@ def _read_roads(path: Path) -> Any:
     return roads.drop_duplicates("link").set_index("link")
 
 
-def _nearest(roads: Any, centre: int, count: int) -> Any:
-    taken = roads.loc[[centre]]
+def _nearest(roads: Any, center: int, count: int) -> Any:
+    taken = roads.loc[[center]]
     while len(taken) < count:
         nodes = taken[["start", "end"]].to_numpy().ravel()
         touching = roads["start"].isin(nodes) | roads["end"].isin(nodes)

@@ -7,8 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.datasets.checks import check_count
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables import limits
 

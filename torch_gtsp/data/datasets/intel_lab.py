@@ -10,8 +10,7 @@ import pandas as pd
 import torch
 
 from torch_gtsp.data.datasets.cache import Upstream
-from torch_gtsp.data.datasets.checks import check_count
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables.files import read_bytes
 from torch_gtsp.data.tables.sheet import Floats

@@ -10,9 +10,9 @@ from datetime import date, datetime
 import numpy as np
 
 from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.sheet import Floats, quoted
 
-DAY = 86_400
 _EPOCH = datetime(1970, 1, 1)
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",

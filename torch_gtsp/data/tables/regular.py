@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torch_gtsp.data.errors import InputError
+from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.dates import DAY
 from torch_gtsp.data.tables.sheet import Floats
 from torch_gtsp.data.tables.times import Times, to_moments, to_seconds
 

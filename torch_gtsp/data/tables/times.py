@@ -14,7 +14,8 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_gtsp.data.errors import InputError
-from torch_gtsp.data.tables.dates import DAY, read_dates
+from torch_gtsp.data.flows import DAY
+from torch_gtsp.data.tables.dates import read_dates
 from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted

@@ -6,6 +6,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor, nn
 
+from torch_gtsp.models.base import NINETY_PERCENT
+
 SIMPLE = (
     "edge mean",
     "linear interpolation",
@@ -15,7 +17,6 @@ SIMPLE = (
     "line graph",
 )
 _CAUTION = 40.0  # the default mix counts as much as this many independent held-out cells
-_NORMAL_90 = 1.6448536269514722
 
 
 class Blend(nn.Module):
@@ -57,15 +58,16 @@ class Blend(nn.Module):
     def fit(self, answers: dict[str, Tensor], truth: Tensor) -> None:
         """Choose the mix with the least error, staying near the default where evidence is thin.
 
-        The pull towards the default is in proportion to the best method's error. So a method that
-        is exact takes all the weight, however few cells were checked.
+        The pull towards the default is in proportion to the best method's error. So the first
+        method that is exact takes all the weight, however few cells were checked.
         """
         index = [self.names.index(name) for name in answers]
         misses = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
         errors = misses.square().mean(1)
-        best = int(errors.argmin())
+        exact = (errors <= 1e-12 * errors.max()).nonzero()[:, 0]
+        best = int(exact[0] if len(exact) else errors.argmin())
         weights = torch.eye(len(index), dtype=torch.float64)[best]
-        if errors[best] > 1e-12 * errors.max():
+        if not len(exact):
             misses = misses / (errors[best] * misses.shape[1]).sqrt()
             # Errors on one row go together, and a few wild rows tell less than many mild ones.
             by_row = misses[best].square().view(len(truth), -1).sum(1)
@@ -100,4 +102,4 @@ def calibration(misses: Tensor, deviations: Tensor) -> float:
     ratios = (misses.abs() / deviations.clamp_min(1e-300)).flatten().sort().values
     if len(ratios) == 0:
         return 1.0
-    return float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / _NORMAL_90
+    return float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / NINETY_PERCENT

@@ -8,9 +8,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.flows import DAY, Flows, slot_means
 
-DAY = 86_400.0
 _CALENDAR = (3_600.0, DAY / 2, DAY, 7 * DAY, 365.25 * DAY)
 _STRETCH = 4  # even steps that a row of the table may cost, on average
 
@@ -39,10 +38,8 @@ class Series:
         place = rows[step] + (flows.time - times[step]) / spacing
         steps = int(rows[-1].round()) + 1
         place = place.clamp(0, steps - 1)
-        known = flows.observed
-        slot, size = (flows.edge * steps + place.round().long())[known], flows.num_edges * steps
-        total = flows.value.new_zeros(size).index_add_(0, slot, flows.value[known])
-        values = (total / torch.bincount(slot, minlength=size)).view(-1, steps)
+        slot = flows.edge * steps + place.round().long()
+        values = slot_means(flows.value, slot, flows.num_edges * steps).view(-1, steps)
         counted = torch.arange(steps)
         before = (torch.searchsorted(rows, counted + 0.5) - 1).clamp_min(0)
         return cls(values, times[before] + (counted - rows[before]) * spacing, spacing, place)

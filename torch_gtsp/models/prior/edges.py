@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -58,11 +60,15 @@ class EdgeFiller(nn.Module):
         self.twinned.fill_(len(known) < FEW)
         self.potentials.fill_(_looks_like_a_gradient(X, values, self.known))
         self.ballot = self._ballot(values) if counts and values.shape[1] == 1 else None
-        self.pieces = [Network.of(X)]
+        self.pieces = [self.network]
         if len(values) > 1.5 * _PIECE:
             near, starts = Neighbourhoods(X), random.choice(known.numpy(), 24)
             found = (near.around(start, _PIECE, random) for start in starts)
             self.pieces = [Network.of(X, torch.from_numpy(edges)) for edges in found]
+
+    @cached_property
+    def network(self) -> Network:
+        return Network.of(self.X)
 
     def loss(self, generator: torch.Generator) -> Tensor:
         network = self.pieces[int(torch.randint(len(self.pieces), (), generator=generator))]
@@ -119,7 +125,7 @@ class EdgeFiller(nn.Module):
         return lines
 
     def _answers(self, values: Tensor, checking: bool) -> tuple[dict[str, Tensor], Tensor]:
-        network, potentials = Network.of(self.X), bool(self.potentials)
+        network, potentials = self.network, bool(self.potentials)
         filled, deviation = self.checked(values, network, potentials)
         if self.twinned and not checking:
             filled = (filled + self.twin(values, network, potentials)[0]) / 2

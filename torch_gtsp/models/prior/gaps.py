@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 from torch import Tensor, nn
 
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.models.base import Report
 from torch_gtsp.models.prior.blend import Blend, calibration
 from torch_gtsp.models.prior.clock import Series
 from torch_gtsp.models.prior.regression import regress_on_neighbours
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
-from torch_gtsp.models.prior.series import SeriesPrior
+from torch_gtsp.models.prior.series import Progress, SeriesPrior
 from torch_gtsp.models.simple import CurlFree, simple_methods
 from torch_gtsp.topology import CellComplex
 
-Report = Callable[[str, float], None]
 _OURS = {"prior": 0.5, "close regression": 0.15, "damped regression": 0.2, "stiff regression": 0.15}
+_GRADIENT = "nearest gradient"
 
 
 class GapFiller(nn.Module):
@@ -28,7 +28,8 @@ class GapFiller(nn.Module):
         self.X, self.flows = X, flows
         self.held_out = cells_like_the_gaps(flows)
         self.prior = SeriesPrior(X, Series.of(flows.hide(self.held_out)), flows.dated, rank)
-        self.blend = Blend(_OURS)
+        self.blend = Blend({**_OURS, _GRADIENT: 0.0})
+        self._misses: Tensor | None = None
 
     @property
     def steps(self) -> int:
@@ -41,9 +42,11 @@ class GapFiller(nn.Module):
         if self.held_out.any():
             told = partial(report, "Checking itself")
             answers = self._answers(self.flows.hide(self.held_out), self.held_out, told, True)
-            self.blend.fit(answers, self.flows.value[self.held_out])
+            truth = self.flows.value[self.held_out]
+            self.blend.fit(answers, truth)
+            self._misses = self.blend.mix(answers) - truth
 
-    def fill(self, flows: Flows, cells: Tensor, report: Callable[[float], None]) -> Tensor:
+    def fill(self, flows: Flows, cells: Tensor, report: Progress) -> Tensor:
         """An estimate of the chosen cells, NaN on edges whose level was never seen."""
         return self.blend.mix(self._answers(flows, cells, report, False))
 
@@ -54,19 +57,19 @@ class GapFiller(nn.Module):
             series = Series.of(given)
             return series.read(self.prior.deviation(series, partial(report, work)), given.edge)
 
-        # The prior never learned from these cells, so its errors on them are not flattered.
-        same = len(flows.value) == len(self.held_out) and bool(flows.observed[self.held_out].all())
-        held_out = self.held_out if same else cells_like_the_gaps(flows)
-        factor = 1.0
+        held_out, misses, factor = self.held_out, self._misses, 1.0
+        if not same_cells(flows, self.flows):
+            held_out, misses = cells_like_the_gaps(flows), None
         if held_out.any():
             rest = flows.hide(held_out)
-            found = self.fill(rest, held_out, partial(report, "Measuring its errors"))
-            expected = simulate(rest, "Calibrating the deviations")[held_out]
-            factor = calibration(found - flows.value[held_out], expected)
+            if misses is None:
+                found = self.fill(rest, held_out, partial(report, "Measuring its errors"))
+                misses = found - flows.value[held_out]
+            factor = calibration(misses, simulate(rest, "Calibrating the deviations")[held_out])
         return factor * simulate(flows, "Finding the deviations")
 
     def _answers(
-        self, flows: Flows, cells: Tensor, report: Callable[[float], None], every: bool
+        self, flows: Flows, cells: Tensor, report: Progress, every: bool
     ) -> dict[str, Tensor]:
         series = Series.of(flows)
         mean = self.prior.mean(series, lambda done: report(0.8 * done))
@@ -81,19 +84,23 @@ class GapFiller(nn.Module):
             name: series.read(matrix, flows.edge)[cells]
             for name, matrix in zip(_OURS, [mean, *regressed], strict=True)
         }
+        if every or self.blend.weight(_GRADIENT):
+            answers[_GRADIENT] = _gradient_near(flows, series.read(mean, flows.edge))[cells]
         for name, method in simple_methods(flows).items():
             if every or self.blend.weight(name):
                 answers[name] = method.predict(flows).mean[cells]
-        if not every and self.blend.weight("curl-free") > 0.5:
-            answers["curl-free"] = _gradient_near(flows, series.read(mean, flows.edge))[cells]
         report(1.0)
         return answers
 
 
-def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
-    """The curl-free fit, which follows ``estimate`` wherever a step's own edges leave it open.
+def same_cells(a: Flows, b: Flows) -> bool:
+    """Whether two series on one network list the same cells, with the same values."""
+    pairs = (a.edge, b.edge), (a.time, b.time), (a.observed, b.observed)
+    values = a.value.nan_to_num(), b.value.nan_to_num()
+    return all(x is not None and y is not None and x.equal(y) for x, y in (*pairs, values))
 
-    Such steps can be too rare for the self-check to meet one.
-    """
+
+def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
+    """The curl-free fit, which follows ``estimate`` wherever a step's own edges leave it open."""
     start = CurlFree().predict(flows.with_value(estimate)).mean
     return start + CurlFree().predict(flows.with_value(flows.value - start)).mean

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-NOISE, SHORT, MEDIUM, LONG, CYCLE, LONG_CYCLE, LEVEL = range(7)
 TERMS = 7
+NOISE, SHORT, CYCLE, LONG_CYCLE, LEVEL = 0, 1, 4, 5, 6  # SHORT is the first of the three decays
 FAST = 3  # the terms before this one grow louder and quieter over the first period
 _HARMONICS = 4
 

@@ -11,7 +11,6 @@ from torch_gtsp.models.prior.kernels import LEVEL, NOISE, TERMS
 from torch_gtsp.models.prior.varying import Varying
 from torch_gtsp.topology import CellComplex
 
-PARTS = ("own", "gradient", "junction", "conserved", "common")
 _PACE = 3.0  # log variances travel further than other parameters, so they take longer steps
 
 
@@ -25,7 +24,7 @@ class Sources:
         coupling: The flow on each edge for a unit of the junction source at each end.
         leak: How freely each node breaks conservation.
         patterns: The flow on each edge for a unit of each common source, ``[edges, rank]``.
-        variances: For each of ``PARTS``, the weight of each time kernel in each source.
+        variances: For each part of ``Mixing``, the weight of each time kernel in each source.
         offset: The mean of each edge.
     """
 
@@ -51,7 +50,7 @@ class Mixing(nn.Module):
     node_variance: Tensor
     bulk: Tensor
 
-    def __init__(self, X: CellComplex, scale: Tensor, centre: Tensor, rank: int) -> None:
+    def __init__(self, X: CellComplex, scale: Tensor, center: Tensor, rank: int) -> None:
         super().__init__()
         nodes, edges = X.shape[:2]
         star = X.incidence(1).abs()
@@ -60,7 +59,7 @@ class Mixing(nn.Module):
         self.register_buffer("scale", scale)
         self.register_buffer("node_scale", (star @ scale.log() / degree).exp())
         self.register_buffer("node_variance", (star @ scale.square()).clamp_min(1e-30))
-        self.register_buffer("bulk", torch.stack([centre.sign(), (centre / scale / 3).tanh()], 1))
+        self.register_buffer("bulk", torch.stack([center.sign(), (center / scale / 3).tanh()], 1))
         start = torch.tensor([-3.0, -3.5, -5.0, -5.0])[:, None].repeat(1, TERMS)
         start[:, LEVEL] -= 2
         start[1:, NOISE] -= 1

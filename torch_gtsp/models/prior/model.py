@@ -9,13 +9,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.errors import check_count
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.prior.edges import EdgeFiller
-from torch_gtsp.models.prior.gaps import GapFiller
+from torch_gtsp.models.prior.gaps import GapFiller, same_cells
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
 from torch_gtsp.models.simple import LinearInterpolation
-from torch_gtsp.topology import CellComplex
 
 
 class HodgePrior(Imputer):
@@ -35,10 +35,9 @@ class HodgePrior(Imputer):
 
     def __init__(self, rank: int = 12) -> None:
         super().__init__()
-        if isinstance(rank, bool) or not isinstance(rank, int) or rank < 1:
-            raise ValueError(f"rank must be a whole number of at least 1, but is {rank!r}.")
+        check_count("rank", rank, 1)
         self.rank = rank
-        self._structure: list[str] = []
+        self._sample: Tensor | None = None  # some steps of the last answer, to describe
 
     def prepare(self, flows: Flows) -> None:
         known = flows.value[flows.observed]
@@ -49,7 +48,8 @@ class HodgePrior(Imputer):
         self.register_buffer("unit", unit)
         self.register_buffer("floor", known.new_tensor(0 if known.min() >= 0 else -torch.inf))
         self._flows = flows = flows.with_value(flows.value / unit)
-        self._X = X = CellComplex.from_edge_index(flows.edge_index, len(flows.nodes))
+        self._X = X = flows.to_complex()
+        self._filled: Flows | None = None
         self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
         rough = self._roughly_filled(flows)
         self.edges = EdgeFiller(X, rough[:, :: 1 + rough.shape[1] // 400], self.counts)
@@ -69,12 +69,15 @@ class HodgePrior(Imputer):
         if self.gaps is not None:
             self.gaps.check(self.report)
         if self.edges.steps:
-            self.edges.check(_snapshots(self._fill_gaps(self._flows)))
+            self._filled = self._fill_gaps(self._flows)
+            self.edges.check(_snapshots(self._filled))
 
     @torch.no_grad()
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         scaled = flows.with_value(flows.value / self.unit)
-        filled = self._fill_gaps(scaled)
+        filled = self._filled
+        if filled is None or not same_cells(scaled, self._flows):
+            filled = self._fill_gaps(scaled)
         mean, deviation = filled.value, torch.zeros_like(flows.value)
         if std and self.gaps is not None and (filled.observed & ~flows.observed).any():
             deviation = self.gaps.deviation(scaled, self.report)
@@ -82,14 +85,15 @@ class HodgePrior(Imputer):
             whole, spread = self.edges.fill(_snapshots(filled))
             mean = mean.where(filled.observed, flows.pick(whole.T))
             deviation = deviation.where(filled.observed, flows.pick(spread.T))
-        self._structure = describe_structure(self._X, _snapshots(flows.with_value(mean)))
+        snapshots = _snapshots(flows.with_value(mean))
+        self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
         if not (flows.value < 0).any():
             mean = mean.clamp_min(self.floor)
         mean = flows.value.where(flows.observed, mean * self.unit)
         return Estimate(mean, deviation * self.unit * ~flows.observed if std else None)
 
     def describe(self) -> list[str]:
-        lines = list(self._structure)
+        lines = [] if self._sample is None else describe_structure(self._X, self._sample)
         if self.gaps is not None:
             if self.gaps.blend.checked:
                 lines += describe_series(self.gaps.prior, self._flows.dated)
@@ -100,7 +104,7 @@ class HodgePrior(Imputer):
         """Fill all but the edges that have no values, here or in training."""
         if self.gaps is None:
             return flows
-        seen = self.gaps.prior.centre.isfinite().index_fill(0, flows.edge[flows.observed], True)
+        seen = self.gaps.prior.center.isfinite() | (flows.readings_per_edge > 0)
         cells = ~flows.observed & seen[flows.edge]
         if not cells.any():
             return flows
@@ -112,7 +116,7 @@ class HodgePrior(Imputer):
         """Snapshots to train on before the gaps can be filled properly."""
         if flows.time is None:
             return _snapshots(flows)
-        seen = flows.edge[flows.observed].bincount(minlength=flows.num_edges) > 0
+        seen = flows.readings_per_edge > 0
         if seen.all():  # no edge will ever have to be filled from the others alone
             return torch.full((flows.num_edges, 1), torch.nan)
         rough = flows.value.where(flows.observed, LinearInterpolation().predict(flows).mean)
@@ -127,7 +131,6 @@ def _snapshots(flows: Flows) -> Tensor:
     """``[edges, steps]``, in which a row is all numbers or, for an edge with none, all NaN."""
     matrix = flows.matrix()
     if (matrix.isnan() & matrix.isfinite().any(0)).any():  # edges keep their own clocks
-        grid = Flows.from_matrix(matrix, flows.edge_index, flows.grid.times)
-        between = LinearInterpolation().predict(grid).mean.view_as(matrix)
+        between = LinearInterpolation().predict(flows.on_grid()).mean.view_as(matrix)
         matrix = matrix.where(matrix.isfinite() | matrix.isnan().all(0), between)
     return matrix.T

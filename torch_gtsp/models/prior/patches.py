@@ -45,14 +45,14 @@ class PatchSampler:
             windows = int(random.choice([2, 3]))
         chosen = self.near.around(int(random.choice(self.usable)), width, random)
         stride = float(random.choice(self.periods)) if self.periods else 0.0
-        centre = random.integers(steps)
+        center = random.integers(steps)
         if stride:
-            turns = np.arange(-math.floor(centre / stride), math.ceil((steps - centre) / stride))
+            turns = np.arange(-math.floor(center / stride), math.ceil((steps - center) / stride))
             nearest = turns[np.argsort(np.abs(turns) * random.random(len(turns)))[:windows]]
-            centres = centre + nearest * stride
+            centers = center + nearest * stride
         else:
-            centres = centre + random.normal(size=windows) * steps ** random.uniform(0.5, 1)
-        distance = np.abs(np.arange(steps)[:, None] - centres.clip(0, steps - 1)).min(1)
+            centers = center + random.normal(size=windows) * steps ** random.uniform(0.5, 1)
+        distance = np.abs(np.arange(steps)[:, None] - centers.clip(0, steps - 1)).min(1)
         seen = self.seen[chosen]
         order = np.argsort(distance + random.random(steps))
         taken = order[: np.searchsorted(seen.sum(0)[order].cumsum(), _CELLS) + 1]

@@ -109,7 +109,7 @@ class Posterior:
             right.view(-1, 1),
             tolerance=min(1e-2, close_enough / max(float(right.norm()), 1e-30)),
             max_steps=budget,
-            report=lambda left: report(next(done) / budget),
+            on_step=lambda: report(next(done) / budget),
         )
         return self._spread(u.view_as(right))
 

@@ -20,7 +20,7 @@ def cells_like_the_gaps(flows: Flows) -> Tensor:
     grid, observed = flows.grid, flows.observed
     steps, edges = len(grid.times), flows.num_edges
     wanted = min(_SHARE * int(observed.sum()), _MOST)
-    counts = flows.edge[observed].bincount(minlength=edges)
+    counts = flows.readings_per_edge
     gaps = torch.zeros(edges, steps, dtype=torch.bool)
     gaps[flows.edge[~observed], grid.step[~observed]] = True
     gaps &= (counts > 0)[:, None]

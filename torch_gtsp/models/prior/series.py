@@ -15,7 +15,7 @@ from torch_gtsp.models.prior.patches import PatchSampler
 from torch_gtsp.models.prior.posterior import Posterior
 from torch_gtsp.topology import CellComplex
 
-Report = Callable[[float], None]
+Progress = Callable[[float], None]  # told the share of the work that is done
 _WINDOW_CELLS = 1_000_000  # longer tables are solved in overlapping windows, to bound memory
 _DRAWS = 16
 _TEMPER = 0.5  # a cell tells less in a patch than in the whole table, so the prior counts less too
@@ -31,15 +31,15 @@ class SeriesPrior(nn.Module):
         rank: How many patterns are common to the whole network.
     """
 
-    centre: Tensor
+    center: Tensor
 
     def __init__(self, X: CellComplex, series: Series, dated: bool, rank: int) -> None:
         super().__init__()
-        centre, scale = _centre_and_scale(series.values)
-        deviations = series.values - centre[:, None]
+        center, scale = _center_and_scale(series.values)
+        deviations = series.values - center[:, None]
         periods = find_periods(deviations / scale[:, None], series.spacing, dated)
-        self.register_buffer("centre", centre)
-        self.mixing = Mixing(X, scale, centre.nan_to_num(), rank)
+        self.register_buffer("center", center)
+        self.mixing = Mixing(X, scale, center.nan_to_num(), rank)
         self.kernels = TimeKernels(series.spacing, len(series.times), periods)
         self.double()
         self.series = series
@@ -65,27 +65,27 @@ class SeriesPrior(nn.Module):
         by_steps = kernels.index_select(1, place.flatten()).view(-1, *place.shape)
         by_steps = by_steps * loud[:, :, None] * loud[:, None]
         edge = patch.edges[patch.row]
-        values = (self.series.values[edge, patch.step] - self.centre[edge]) / scale[patch.row]
+        values = (self.series.values[edge, patch.step] - self.center[edge]) / scale[patch.row]
         fit = surprise(by_edges, by_steps, values - sources.offset[patch.row], patch.row, column)
-        return fit + _TEMPER * self.mixing.divergence(patch.edges) * len(self.centre) / self.cells
+        return fit + _TEMPER * self.mixing.divergence(patch.edges) * len(self.center) / self.cells
 
     @torch.no_grad()
-    def mean(self, series: Series, report: Report) -> Tensor:
+    def mean(self, series: Series, report: Progress) -> Tensor:
         """The expected flows ``[edges, steps]``. Rows of edges with no known level are NaN."""
         scale = self.mixing.scale[:, None]
-        centre = self.centre.where(self.centre.isfinite(), series.values.nanmean(1))[:, None]
-        centre = (
-            centre + scale * self.mixing.sources(torch.arange(len(scale)), None).offset[:, None]
+        center = self.center.where(self.center.isfinite(), series.values.nanmean(1))[:, None]
+        center = (
+            center + scale * self.mixing.sources(torch.arange(len(scale)), None).offset[:, None]
         )
-        standard = (series.values - centre) / scale
+        standard = (series.values - center) / scale
         parts = [
             posterior.mean(standard[:, window], told)[:, inner]
             for posterior, window, inner, told in self._windows(series, report)
         ]
-        return centre + scale * torch.cat(parts, dim=1)
+        return center + scale * torch.cat(parts, dim=1)
 
     @torch.no_grad()
-    def deviation(self, series: Series, report: Report) -> Tensor:
+    def deviation(self, series: Series, report: Progress) -> Tensor:
         """The standard deviation about ``mean``, estimated from simulated tables."""
         generator = torch.Generator().manual_seed(0)
         parts = []
@@ -98,8 +98,8 @@ class SeriesPrior(nn.Module):
         return self.mixing.scale[:, None] * torch.cat(parts, dim=1).sqrt()
 
     def _windows(
-        self, series: Series, report: Report
-    ) -> Iterator[tuple[Posterior, slice, slice, Report]]:
+        self, series: Series, report: Progress
+    ) -> Iterator[tuple[Posterior, slice, slice, Progress]]:
         edges, steps = series.values.shape
         sources = self.mixing.sources(torch.arange(edges), None)
         count = -(-steps // max(_WINDOW_CELLS // edges, 256))
@@ -118,7 +118,7 @@ class SeriesPrior(nn.Module):
             yield posterior, window, inner, _share(report, index, count)
 
 
-def _share(report: Report, index: int, count: int) -> Report:
+def _share(report: Progress, index: int, count: int) -> Progress:
     return lambda done: report((index + done) / count)
 
 
@@ -136,12 +136,12 @@ def _smooth_in_gaps(squares: Tensor, hidden: Tensor) -> Tensor:
     return torch.where(hidden, total / count, squares)
 
 
-def _centre_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
+def _center_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each edge's mean, or NaN, and its spread. Edges with few values lean on the others'."""
     freedom = (values.isfinite().sum(1) - 1).clamp_min(0)
-    centre = values.nanmean(1)
-    squares = (values - centre[:, None]).square().nansum(1)
-    varied = squares > 1e-24 * centre.square() * freedom
+    center = values.nanmean(1)
+    squares = (values - center[:, None]).square().nansum(1)
+    varied = squares > 1e-24 * center.square() * freedom
     usual = (squares / freedom)[varied].median() if varied.any() else squares.new_tensor(1e-12)
     lean = 1 / (1 + freedom) ** 2
-    return centre, ((squares + lean * usual) / (freedom + lean)).clamp_min(1e-8 * usual).sqrt()
+    return center, ((squares + lean * usual) / (freedom + lean)).clamp_min(1e-8 * usual).sqrt()

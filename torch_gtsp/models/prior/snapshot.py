@@ -22,8 +22,9 @@ class SnapshotPrior(nn.Module):
     learn which nodes are sources, that errors grow with the flow, and that flows stay positive.
     """
 
-    def __init__(self, rounds: int = 3, width: int = 16) -> None:
+    def __init__(self) -> None:
         super().__init__()
+        rounds, width = 3, 16
         self.edge_in = nn.Linear(8, width)
         self.node_in = nn.Linear(2 * width + 9, width)
         self.edge_mix = nn.Linear(4 * width, width)

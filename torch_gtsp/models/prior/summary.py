@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.flows import DAY
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.models.prior.kernels import CYCLE, LEVEL, LONG_CYCLE, NOISE, SHORT
 from torch_gtsp.models.prior.mixing import dense_filters
@@ -18,12 +19,11 @@ _PARTS = (
     "conserved",
     "common to the network",
 )
-_UNITS = (("days", 86_400), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
+_UNITS = (("days", DAY), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
 
 
-def describe_structure(X: CellComplex, filled: Tensor) -> list[str]:
+def describe_structure(X: CellComplex, sample: Tensor) -> list[str]:
     """The Hodge decomposition's verdict on filled flows ``[edges, steps]``."""
-    sample = filled[:, :: 1 + filled.shape[1] // 64]
     if not sample.any():
         return []
     share = float(hodge_decompose(sample, X).gradient.square().sum() / sample.square().sum())
@@ -33,7 +33,7 @@ def describe_structure(X: CellComplex, filled: Tensor) -> list[str]:
 @torch.no_grad()
 def describe_series(prior: SeriesPrior, dated: bool) -> list[str]:
     """Where the variance over time comes from, averaged over a patch of edges."""
-    edges = torch.arange(len(prior.centre))
+    edges = torch.arange(len(prior.center))
     if len(edges) > 256:
         edges = torch.from_numpy(prior.sampler.near.around(0, 256))
     sources = prior.mixing.sources(edges, None)

@@ -15,11 +15,11 @@ class Varying(nn.Module):
     much, each row gets its own value. So no penalty has to be tuned.
     """
 
-    def __init__(self, rows: int, columns: int, spread: float, *, pooled: bool = False) -> None:
+    def __init__(self, rows: int, columns: int, spread: float) -> None:
         super().__init__()
         self.location = nn.Parameter(torch.zeros(rows, columns))
         self.log_doubt = nn.Parameter(torch.full((rows, columns), -1.5))
-        self.log_spread = nn.Parameter(torch.full((1 if pooled else columns,), math.log(spread)))
+        self.log_spread = nn.Parameter(torch.full((columns,), math.log(spread)))
 
     def forward(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         """A draw of these rows, or their means if there is no generator."""

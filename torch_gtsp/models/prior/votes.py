@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_gtsp.models.prior.network import Network
 from torch_gtsp.topology import CellComplex
 
-_FEATURES = 22
+_FEATURES, _WIDTH = 22, 24
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ class Ballot:
 class Votes(nn.Module):
     """Scores each value on a ballot by who holds it: the edge's triangles, and its two ends."""
 
-    def __init__(self, width: int = 24) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.score = nn.Sequential(nn.Linear(_FEATURES, width), nn.SiLU(), nn.Linear(width, 1))
+        self.score = nn.Sequential(nn.Linear(_FEATURES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 1))
 
     def loss(self, ballot: Ballot, values: Tensor, asked: Tensor) -> Tensor:
         """Cross entropy on the asked edges whose true value is on their ballot."""
