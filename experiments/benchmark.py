@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from experiments import _study
-from torch_gtsp.data import atomic_write
+from torch_gtsp.data.output import atomic_write
 from torch_gtsp.training import train
 
 POINTS = {"mask": "points", "mask.share": 0.9}

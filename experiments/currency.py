@@ -25,7 +25,7 @@ def by_windows(flows, X):
 
 def by_days(flows, X, **settings):
     """Fill the gaps with a model, then decompose each day."""
-    filled = flows.with_value(fit(flows, **settings).predict(flows).mean).matrix()
+    filled = flows.with_values(fit(flows, **settings).predict(flows).mean).matrix()
     parts = hodge_decompose(filled[: 1 - WINDOW].T, X)
     return parts.potential.T, parts.curl.T
 

@@ -37,7 +37,7 @@ def on_product(X, z, network, time):
 
 def with_model(X, z, **settings):
     flows = Flows.from_matrix(z.T, X.edge_index, 600 * torch.arange(z.shape[1]), dated=True)
-    return flows.with_value(fit(flows, **settings).predict(flows).mean).matrix().T
+    return flows.with_values(fit(flows, **settings).predict(flows).mean).matrix().T
 
 
 def methods(weighted, prior):

@@ -16,7 +16,7 @@ from torch_gtsp.data.datasets import synthetic
 
 def measure(steps: int, edges: int, folder: Path) -> str:
     truth = synthetic(steps, edges)
-    hidden = masks.hide_points(truth, torch.Generator().manual_seed(0), share=0.3)
+    hidden = masks.points(truth, share=0.3, generator=torch.Generator().manual_seed(0))
     times = pd.date_range("2024", periods=steps, freq="h", name="time")
     source, result = folder / "flows.parquet", folder / "filled.parquet"
     table = pd.DataFrame(truth.hide(hidden).matrix().numpy(), times, truth.edge_names)

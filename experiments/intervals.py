@@ -9,13 +9,13 @@ from torch_gtsp.data import masks
 from torch_gtsp.data.tables import read_table
 from torch_gtsp.training import fit
 
-MASKS = {"points": (masks.hide_points, 0.9), "gaps": (masks.hide_gaps, 0.3)}
+MASKS = {"points": (masks.points, 0.9), "gaps": (masks.gaps, 0.3)}
 
 
 def coverage(path: Path, mask: str, seed: int) -> float:
     truth = read_table(path).flows
     hide, share = MASKS[mask]
-    hidden = hide(truth, torch.Generator().manual_seed(seed), share=share)
+    hidden = hide(truth, share=share, generator=torch.Generator().manual_seed(seed))
     flows = truth.hide(hidden)
     found = fit(flows, seed=seed).predict(flows, std=True)
     return float(((found.mean - truth.value).abs() <= 1.645 * found.std)[hidden].double().mean())

@@ -10,7 +10,7 @@ import torch
 from experiments import _study
 from torch_gtsp import hodge_learn
 from torch_gtsp.data import datasets
-from torch_gtsp.hodge import Divergence, PriorMean
+from torch_gtsp.hodge import DivergencePenalty, PriorMean
 from torch_gtsp.training import fit
 
 SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -39,7 +39,7 @@ def main(argv=None):
         cities = {"grid": datasets.synthetic(0, 60, gradient=0)}
     else:
         cities = {city: datasets.tntp(city, net=True) for city in args.cities}
-    conserved = Divergence() + PriorMean(0, LAMBDA**2)
+    conserved = DivergencePenalty() + PriorMean(mean=0, strength=LAMBDA**2)
     quick = {"trainer": {"steps": 0}} if args.small else {}
     methods = {
         "zeros": lambda flows: flows.value.nan_to_num(),

@@ -15,7 +15,7 @@ from torch_gtsp.data.tables import read_table
 
 def main(steps: int, edges: int) -> None:
     flows = synthetic(steps, edges)
-    flows = flows.hide(masks.hide_points(flows, torch.Generator().manual_seed(0), share=0.1))
+    flows = flows.hide(masks.points(flows, share=0.1, generator=torch.Generator().manual_seed(0)))
     times = pd.date_range("2024", periods=steps, freq="h", name="time")
     wide = pd.DataFrame(flows.matrix().numpy().round(4), times, flows.edge_names)
     long = wide.melt(var_name="edge", ignore_index=False).reset_index()

@@ -22,7 +22,7 @@ HIDDEN_TOGETHER = {"triangles": 1, "half days": 2, "roads": 4}
 def load(args):
     if args.small:
         flows = datasets.synthetic(steps=48, edges=12)
-        return flows.with_value(flows.value + 5)
+        return flows.with_values(flows.value + 5)
     return datasets.qtraffic(args.qtraffic) if args.table is None else datasets.file(args.table)
 
 
@@ -55,13 +55,13 @@ class Day:
 
     def learn(self, seen, rough, strength, **weights):
         z, prior = A.fit(self.hours, self.values), A.fit(self.hours, rough)
-        penalty = PriorMean(prior, strength, powered=False)
+        penalty = PriorMean(mean=prior, strength=strength, powered=False)
         found = hodge_learn(z, self.X, 2, A, seen, 2, 2 + 2 * strength, penalty, **weights)
         return A.evaluate(found.signal, self.hours)
 
     def smooth(self, seen, rough, strength):
         z = A.fit(self.hours, self.values / rough - 1)
-        penalty = Smoothness(through="faces") + PriorMean(0.0, strength)
+        penalty = Smoothness(through="faces") + PriorMean(mean=0.0, strength=strength)
         found = hodge_learn(
             z, self.tied, 2, A, seen, 2, 1e4, penalty, harmonic_weight=0, powered=True
         )
@@ -72,7 +72,7 @@ class Day:
         table = ratios.view(-1, 2, len(self.hours)).nanmean(1).view(-1, 2 * len(self.hours)).T
         times, count = 3600 * torch.cat([self.hours, self.hours + 12]), self.roads.shape[1]
         flows = Flows.from_matrix(table[:, :count], self.roads, times, dated=True)
-        table[:, :count] = flows.with_value(fit(flows, **settings).predict(flows).mean).matrix()
+        table[:, :count] = flows.with_values(fit(flows, **settings).predict(flows).mean).matrix()
         return table.T.reshape(-1, len(self.hours)).repeat_interleave(2, 0) * rough
 
     def hide(self, among, together, generator):

@@ -7,7 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_gtsp import algebra, data, groups, hodge, models, nn, plot, pyg, testing, topology
+    from torch_gtsp import (
+        algebra,
+        data,
+        groups,
+        hodge,
+        linalg,
+        models,
+        nn,
+        plot,
+        pyg,
+        testing,
+        topology,
+        training,
+    )
     from torch_gtsp.algebra import class_norm, homology
     from torch_gtsp.hodge import hodge_decompose, hodge_learn
     from torch_gtsp.topology import CellComplex
@@ -26,12 +39,14 @@ __all__ = [
     "hodge_learn",
     "homology",
     "impute",
+    "linalg",
     "models",
     "nn",
     "plot",
     "pyg",
     "testing",
     "topology",
+    "training",
 ]
 
 _HOMES = {

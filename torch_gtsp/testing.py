@@ -134,7 +134,9 @@ def assert_equivariant(
             Y, change = _relisted(X, k, flip, generator)
             change = change if signed else change.abs()
             x = draw(k)
-            expected = G.combine(change, _call(function, x, X)[0])
+            y = _call(function, x, X)[0]
+            X.check_signal(y, k, "The output, which must lie on the same cells,")
+            expected = G.combine(change, y)
             found = _call(function, G.combine(change, x), Y)[0]
             hint = " Is there a bias, or an activation that isn't odd?" if flip and signed else ""
             _require(_close(G, found, expected), f"{what} cells changes the result.{hint}")

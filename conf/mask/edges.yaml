@@ -1,4 +1,4 @@
 # Whole edges.
-_target_: torch_gtsp.data.masks.hide_edges
+_target_: torch_gtsp.data.masks.edges
 _partial_: true
 share: 0.3

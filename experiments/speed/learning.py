@@ -10,7 +10,7 @@ from experiments.speed import inputs
 from experiments.speed.footprint import peak
 from experiments.speed.measure import Row, duration, race, seconds
 from torch_gtsp import CellComplex, hodge_learn
-from torch_gtsp.hodge import Curl, Smoothness
+from torch_gtsp.hodge import CurlPenalty, Smoothness
 
 EDGES = 100_000
 
@@ -42,11 +42,11 @@ def with_cvxpy(z, X, p, curl):
 
 def compare(on, build, p, curl=0.0):
     X = build()
-    z, regularizer = observed(X), Curl(curl) if curl else None
+    z, regularizer = observed(X), CurlPenalty(curl) if curl else None
     ours, fit = seconds(lambda: hodge_learn(z, X, p=p, regularizer=regularizer))
     theirs, least = seconds(lambda: with_cvxpy(z, X, p, curl))
     return race(
-        work=f"`hodge_learn`, p = {p}, 30% gaps" + (", `Curl` regulariser" if curl else ""),
+        work=f"`hodge_learn`, p = {p}, 30% gaps" + (", `CurlPenalty` regulariser" if curl else ""),
         on=on,
         ours=ours,
         peer="cvxpy with Clarabel",

@@ -216,3 +216,8 @@ def test_mistakes_are_named():
         is_cycle(torch.full((3,), math.nan), circle(3))
     with pytest.raises(ValueError, match="k must be at least 0"):
         homology(circle(3), -1)
+
+
+def test_groups_of_one_type_are_equal():
+    assert {homology(circle(3), 1), homology(torus(2), 2)} == {homology(circle(5), 0)}
+    assert homology(circle(3), 1) != homology(circle(3), 1, "R")

@@ -111,7 +111,10 @@ def test_show_config(capsys):
         ([*IMPUTE, "signal=counts"], "real or count"),
         ([*IMPUTE, "mask.share=0.5"], "setting of `gtsp train`"),
         ([*IMPUTE, "model=best"], "Choose from curl_free"),
-        ([*IMPUTE, "model=filter_net", "model.channels=0"], "channels must be positive"),
+        (
+            [*IMPUTE, "model=filter_net", "model.channels=0"],
+            "channels must be a whole number of at",
+        ),
         ([*IMPUTE, "model=filter_net", "model.channels=many"], "must be a whole number"),
         ([*IMPUTE, "model=filter_net", "model.filters=[fir]"], "list of polynomial"),
         ([*IMPUTE, "+model.depth=3"], "depth"),

@@ -4,7 +4,8 @@ import stat
 
 import pytest
 
-from torch_gtsp.data import InputError, atomic_write, check_writable
+from torch_gtsp.data import InputError
+from torch_gtsp.data.output import atomic_write, check_writable
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from scipy.integrate import simpson
 from scipy.interpolate import BSpline
 from torch.testing import assert_close
 
-from torch_gtsp import CellComplex, hodge_decompose
+from torch_gtsp import CellComplex, hodge_decompose, hodge_learn
 from torch_gtsp.groups import Fourier, Polynomials, Span, Splines, WindowedWaves
 
 KNOTS = [1.0, 2.0, 4.5, 5.0, 7.0]
@@ -136,3 +137,15 @@ def test_frequency_zero_has_no_sine():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [Polynomials, Fourier])
+def test_samples_that_miss_the_interval_are_warned_of(kind):
+    hours, X = torch.arange(24.0), CellComplex.from_simplices([(0, 1)])
+    with pytest.warns(UserWarning, match="from 0 to 23"):
+        kind(2).fit(hours, hours)
+    with pytest.warns(UserWarning, match="from 0 to 23"):
+        hodge_learn(hours[None], X, group=kind(2), times=hours)
+    with warnings.catch_warnings(action="error"):
+        kind(2, (0, 24)).fit(hours, hours)
+        Fourier(2, (0, 6)).fit(hours, hours)

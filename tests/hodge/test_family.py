@@ -28,7 +28,7 @@ def test_coefficients_and_signals_are_recovered_through_gaps(p):
 def test_with_noise_no_nearby_filter_is_better():
     x = gradients(X.shape[0])
     z = x + 0.3 * L @ x + 0.2 * torch.randn_like(x)
-    options = {"regularizer": PriorMean(x, 3.0), "fidelity": 1.0}
+    options = {"regularizer": PriorMean(mean=x, strength=3.0), "fidelity": 1.0}
     fit = learn_filter(z, X, FAMILY[:2], **options)
     assert fit.coefficients.tolist() == pytest.approx([1, 0.3], abs=0.05)
     for step in (-0.003, 0.003):

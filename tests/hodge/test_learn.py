@@ -10,7 +10,7 @@ from tests.hodge import oracles
 from tests.hodge.oracles import hollow, optimum, random_complex, reference
 from torch_gtsp import CellComplex, hodge_decompose, hodge_learn
 from torch_gtsp.groups import Polynomials, Splines
-from torch_gtsp.hodge import Divergence, PriorMean, Roughness, Smoothness, TotalVariation
+from torch_gtsp.hodge import DivergencePenalty, PriorMean, Roughness, Smoothness, TotalVariation
 from torch_gtsp.linalg import ConvergenceWarning
 from torch_gtsp.pyg import ToComplex
 from torch_gtsp.topology import delaunay_complex, norm
@@ -172,7 +172,7 @@ def test_leading_axes_and_members_of_a_batch_are_fitted_on_their_own(p):
     graphs = [Data(edge_index=random_complex(seed).edge_index, num_nodes=8) for seed in (1, 2)]
     graphs = [ToComplex(fill_triangles=False)(graph) for graph in graphs]
     signals = [torch.randn(2, g.complex.shape[1], 1, dtype=torch.float64) for g in graphs]
-    options = {"p": p, "fidelity": 0.7, "regularizer": Divergence(0.1)}
+    options = {"p": p, "fidelity": 0.7, "regularizer": DivergencePenalty(0.1)}
     fit = hodge_learn(torch.cat(signals, 1), Batch.from_data_list(graphs).complex, **options)
     alone = [
         [hodge_learn(z[i], g.complex, **options).objective for g, z in zip(graphs, signals)]  # noqa: B905
@@ -188,7 +188,7 @@ def test_gradients_in_data_weights_and_strengths(p):
 
     def fit(z, w0, w1, w2, strengths, mean):
         Y = X.with_weights(0, w0).with_weights(1, w1).with_weights(2, w2)
-        regularizer = PriorMean(mean, strengths[1]) + TotalVariation(strengths[2])
+        regularizer = PriorMean(mean=mean, strength=strengths[1]) + TotalVariation(strengths[2])
         found = hodge_learn(z, Y, 1, "R", mask, p, strengths[0], regularizer)
         return found.signal, found.gradient, found.objective
 
@@ -250,7 +250,9 @@ def test_gradients_in_samples_and_their_times():
 
 def test_a_strength_can_be_learned_from_zero():
     def signal(strength):
-        return hodge_learn(X5, reference(), powered=True, regularizer=Divergence(strength)).signal
+        return hodge_learn(
+            X5, reference(), powered=True, regularizer=DivergencePenalty(strength)
+        ).signal
 
     zero = torch.zeros((), dtype=torch.float64, requires_grad=True)
     (slope,) = torch.autograd.grad(signal(zero)[0], zero)
@@ -293,7 +295,7 @@ def test_a_hub_is_never_squared(monkeypatch):
     X = CellComplex.from_edge_index(
         torch.stack([torch.cat([0 * rim, 1 + rim]), 1 + rim.repeat(2) // 2])
     )
-    hodge_learn(with_gaps(800), X, p=1.5, regularizer=Divergence(0.1) + Smoothness(0.01))
+    hodge_learn(with_gaps(800), X, p=1.5, regularizer=DivergencePenalty(0.1) + Smoothness(0.01))
     assert 0 < max(sizes) < 30 * 800
 
 

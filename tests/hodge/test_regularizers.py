@@ -34,12 +34,12 @@ def energy(x):
 
 
 CASES = {
-    "divergence": (hodge.Divergence(0.2), lambda x: squares(oracles.dense(X, 1) @ x, 0)),
+    "divergence": (hodge.DivergencePenalty(0.2), lambda x: squares(oracles.dense(X, 1) @ x, 0)),
     "divergence's norm": (
-        hodge.Divergence(0.2, p=1.5, powered=False),
+        hodge.DivergencePenalty(0.2, p=1.5, powered=False),
         lambda x: oracles.norm(oracles.dense(X, 1) @ x, W[0], 1.5),
     ),
-    "curl": (hodge.Curl(0.2), lambda x: squares(oracles.adjoint(X, 2) @ x, 2)),
+    "curl": (hodge.CurlPenalty(0.2), lambda x: squares(oracles.adjoint(X, 2) @ x, 2)),
     "energy": (hodge.LaplacianEnergy(0.2), energy),
     "smoothness": (hodge.Smoothness(0.2), lambda x: cp.sum_squares(differences("both") @ x)),
     "smoothness through faces": (
@@ -50,11 +50,14 @@ CASES = {
         hodge.TotalVariation(0.2, through="cofaces"),
         lambda x: cp.sum(cp.abs(differences("cofaces") @ x)),
     ),
-    "prior": (hodge.PriorMean(torch.tensor(MEAN), 0.2), lambda x: squares(x - MEAN, 1)),
+    "prior": (
+        hodge.PriorMean(mean=torch.tensor(MEAN), strength=0.2),
+        lambda x: squares(x - MEAN, 1),
+    ),
     "sparsity": (hodge.Sparsity(0.2), lambda x: oracles.norm(x, W[1], 1)),
     "roughness": (hodge.Roughness(0.2, order=1), lambda x: squares(cp.diff(x, axis=1), 1)),
     "sum": (
-        hodge.Sparsity(0.2) + hodge.Curl(0.4),
+        hodge.Sparsity(0.2) + hodge.CurlPenalty(0.4),
         lambda x: oracles.norm(x, W[1], 1) + 2 * squares(oracles.adjoint(X, 2) @ x, 2),
     ),
 }
@@ -121,12 +124,14 @@ def test_residues_are_measured_in_their_own_norm():
 
 
 def test_a_strength_can_be_a_parameter():
-    regularizer = copy.deepcopy(hodge.Curl(torch.nn.Parameter(torch.tensor(2.0))) + torch.sum)
+    regularizer = copy.deepcopy(
+        hodge.CurlPenalty(torch.nn.Parameter(torch.tensor(2.0))) + torch.sum
+    )
     (strength,) = regularizer.parameters()
     regularizer(torch.arange(1.0, 6.0), reference()).backward()
     assert strength.grad == 4
     strength.data.neg_()
-    with pytest.raises(ValueError, match="strength of Curl"):
+    with pytest.raises(ValueError, match="strength of CurlPenalty"):
         regularizer(torch.ones(5), reference())
 
 
@@ -136,6 +141,6 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="through"):
         hodge.Smoothness(through="nodes")
     with pytest.raises(ValueError, match=r"shape \[5\]"):
-        hodge.PriorMean(torch.ones(4))(torch.ones(5), reference())
+        hodge.PriorMean(mean=torch.ones(4))(torch.ones(5), reference())
     with pytest.raises(ValueError, match="3 channels"):
         hodge.Roughness()(torch.ones(5), reference())

@@ -62,5 +62,5 @@ def test_the_loss_prices_the_harmonic_part():
 @pytest.mark.parametrize("steps", [0, 1, 12])
 def test_it_fills_snapshots_and_edges_never_seen(steps):
     truth = synthetic(steps=steps, edges=12)
-    flows = truth.with_value(truth.value.abs()).hide(truth.edge % 4 == 0)
+    flows = truth.with_values(truth.value.abs()).hide(truth.edge % 4 == 0)
     assert (fit(flows, model=FilterNet(steps=3)).predict(flows).mean >= 0).all()

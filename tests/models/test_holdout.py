@@ -10,11 +10,11 @@ from torch_gtsp.models.holdout import gap_length, hold_out
 
 @pytest.mark.parametrize(
     ("mask", "length"),
-    [(masks.hide_points, 1), (partial(masks.hide_gaps, length=12), 12), (masks.hide_edges, 240)],
+    [(masks.points, 1), (partial(masks.gaps, length=12), 12), (masks.edges, 240)],
 )
 def test_held_out_cells_fall_as_the_gaps_do(mask, length):
     truth, generator = synthetic(steps=240, edges=40), torch.Generator().manual_seed(0)
-    flows = truth.hide(mask(truth, generator, share=0.3))
+    flows = truth.hide(mask(truth, 0.3, generator=generator))
     assert gap_length(flows) == pytest.approx(length, rel=0.2)
     held = hold_out(flows, generator, 0.2, length)
     assert not (held & ~flows.observed).any()

@@ -86,7 +86,7 @@ def test_estimates_are_finite_and_scale_with_the_flows(method, seed, steps, shar
     flows = with_gaps(Flows.from_matrix(torch.randn(steps, 7), ends, times, dated=True), share)
     found = method().predict(flows).mean
     assert found.isfinite().all()
-    scaled = method().predict(flows.with_value(flows.value * 2.0**200)).mean
+    scaled = method().predict(flows.with_values(flows.value * 2.0**200)).mean
     torch.testing.assert_close(scaled / 2.0**200, found)
 
 

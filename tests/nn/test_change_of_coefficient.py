@@ -52,7 +52,7 @@ def test_a_delay_can_be_learned():
         optimizer.zero_grad()
         (layer(x) - WAVES.shift(x, 0.1)).square().mean().backward()
         optimizer.step()
-    assert layer.delay.item() == pytest.approx(0.1, abs=1e-3)
+    assert layer.learned_shift.item() == pytest.approx(0.1, abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"shift": 0.2}])

@@ -42,7 +42,7 @@ def test_names_are_drawn_as_they_are(tmp_path):
 )
 def test_odd_flows_can_be_drawn(tmp_path, steps, edges, size):
     flows = replace(synthetic(steps, edges), positions=None)
-    flows = flows.with_value(flows.value * size)
+    flows = flows.with_values(flows.value * size)
     gapped = flows.hide(torch.arange(len(flows.edge)) % 2 == 0)
     plot.save(plot.overview(gapped, flows.value, flows.value.abs()), tmp_path / "a.png")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
@@ -109,3 +109,12 @@ def test_mistakes_are_explained(tmp_path):
         plot.series(synthetic(0, 4))
     with pytest.raises(ValueError, match="name like"):
         plot.series(synthetic(2, 4), edges=["A->B"])
+
+
+def test_arrays_and_a_single_edge_are_taken_and_other_objects_are_named():
+    flows = synthetic(3, 4)
+    assert len(plot.series(flows, flows.value.numpy(), edges=flows.edge_names[0]).axes) == 1
+    with pytest.raises(TypeError, match=r"Flows\.from_matrix"):
+        plot.network(flows.to_complex(), torch.ones(4))
+    with pytest.raises(ValueError, match="step must be below 3"):
+        plot.hodge_parts(flows, parts_of(flows), step=99)

@@ -24,13 +24,13 @@ def test_an_undirected_edge_is_kept_once_with_its_attributes():
     source, target = edge_index
     given = Data(x=torch.randn(4, 2), edge_index=edge_index, flow=target - source)
     given.edge_attr, given.edge_name = torch.stack([source * target] * 2, 1), list("abcdefghij")
-    given.edge_array = np.arange(10)
+    given.edge_array = (source + target).numpy()
     data = ToComplex()(given)
     assert_same(data.complex, KITE)
     assert_close(data.edge_index, KITE.edge_index)
     assert data.flow.tolist() == [1, 2, 1, 2, 1]
     assert data.edge_attr[:, 1].tolist() == [0, 0, 2, 3, 6]
-    assert (data.edge_name, data.edge_array.tolist()) == (list("abdeh"), [0, 1, 3, 4, 7])
+    assert (data.edge_name, data.edge_array.tolist()) == (list("abdeh"), [1, 2, 3, 4, 5])
     assert given.num_edges == len(given.flow) == 10
     assert_same(ToComplex()(data).complex, KITE)
 
@@ -83,3 +83,12 @@ def test_custom_batching_rules_are_not_lost():
 def test_mistakes_are_named(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ToComplex()(data)
+
+
+def test_an_attribute_that_could_be_on_nodes_or_edges_is_warned_of():
+    edge_index = to_undirected(torch.tensor([[0, 1], [1, 2]]))
+    with pytest.warns(UserWarning, match="name it edge_flow"):
+        ToComplex()(Data(edge_index=edge_index, num_nodes=4, flow=torch.ones(4)))
+    with pytest.warns(UserWarning, match="edge_flow differs"):
+        data = ToComplex()(Data(edge_index=edge_index, num_nodes=4, edge_flow=np.arange(4)))
+    assert data.edge_flow.tolist() == [0, 2]

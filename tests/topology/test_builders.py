@@ -164,6 +164,7 @@ def test_the_norm_survives_large_powers_and_has_a_gradient_at_zero():
         (lambda: polygon_complex([(0, 1, 2)], circle(4)), r"side \(2, 0\)"),
         (lambda: product(torus(), circle(), triangulate=True), "two graphs"),
         (lambda: reorient(circle(), 1, [3]), "there are 3 edges"),
+        (lambda: reorient(circle(), 1, torch.tensor([1, 0, 0])), "If it is a mask"),
         (lambda: torus(2, simplicial=True), "at least 3"),
         (lambda: norm(torch.ones(3), circle(), group="R^3"), r"must be \[\.\.\., cells, 3\]"),
         (lambda: norm(torch.ones(3, 2), circle(), group="R^3"), "takes 3 numbers"),

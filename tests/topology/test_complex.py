@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_gtsp import CellComplex
+from torch_gtsp import CellComplex, hodge_decompose
+from torch_gtsp.topology import circle
 
 simplex_lists = st.lists(st.lists(st.integers(0, 7), min_size=1, max_size=5, unique=True))
 edge_lists = st.lists(st.tuples(st.integers(0, 6), st.integers(0, 6)), min_size=1, max_size=25)
@@ -75,6 +76,10 @@ def test_projective_plane_from_boundaries_in_any_form(form):
         (lambda: CellComplex.from_boundaries([[[0.5]]]), "whole numbers"),
         (lambda: CellComplex.from_simplices([(0, 1, 1)]), "repeats a vertex"),
         (lambda: CellComplex.from_simplices([("a", "b")]), "integer"),
+        (lambda: CellComplex.from_simplices([0, 1, 2]), "list of simplices"),
+        (lambda: circle().to(torch.float64), "no dtype"),
+        (lambda: circle().with_weights(torch.ones(3), 1), "k must be a dimension"),
+        (lambda: hodge_decompose(circle(), torch.ones(3)), "signal comes first"),
         (lambda: CellComplex.from_edge_index([[0], [-1]]), "from 0"),
         (lambda: CellComplex.from_edge_index([[0], [3]], 2), "only 2 nodes"),
         (lambda: CellComplex.from_edge_index([[0, 1]]), r"\[2, edges\]"),

@@ -27,4 +27,4 @@ def truth():
 
 @pytest.fixture
 def flows(truth):
-    return truth.hide(masks.hide_points(truth, torch.Generator().manual_seed(0), share=0.4))
+    return truth.hide(masks.points(truth, share=0.4, generator=torch.Generator().manual_seed(0)))

@@ -14,7 +14,7 @@ from hydra.core.global_hydra import GlobalHydra
 
 import torch_gtsp
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.models import EdgeMean, Estimate
+from torch_gtsp.models import EdgeMean, Estimate, HodgePrior, Imputer
 from torch_gtsp.training import fit, impute, relative_squared_error
 
 NETWORK = {"model": "filter_net", "model.steps": 4, "model.blocks": 2}
@@ -112,7 +112,7 @@ def test_counts_that_are_not_are_refused(value):
 
 @pytest.mark.parametrize("unit", [1e-300, 1e-9, 3.0, 1e9, 1e300])
 def test_a_change_of_unit_changes_only_the_unit(flows, unit):
-    scaled = flows.with_value(flows.value * unit)
+    scaled = flows.with_values(flows.value * unit)
     expected = fit(flows, **NETWORK).predict(flows, std=True)
     found = fit(scaled, **NETWORK).predict(scaled, std=True)
     torch.testing.assert_close(found.mean / unit, expected.mean, atol=1e-4, rtol=0)
@@ -188,3 +188,58 @@ def test_an_interrupt_reaches_the_caller(own, flows, monkeypatch):
 def test_a_missing_gpu_is_explained(flows):
     with pytest.raises(InputError, match="trainer=cpu"):
         fit(flows, trainer="gpu", **NETWORK)
+
+
+class Mean(Imputer):
+    learning_rate = 0.3
+
+    def prepare(self, flows):
+        self.level, self.values = torch.nn.Parameter(torch.zeros(())), flows.value[flows.observed]
+
+    def loss(self, step, generator):
+        return (self.level - self.values).square().mean()
+
+    def predict(self, flows, *, std=False):
+        return Estimate(self.level.expand(len(flows.value)))
+
+
+ONE_GAP = Flows.from_matrix([[1], [None], [5], [9]], [[0], [1]])
+
+
+def test_an_imputer_that_names_no_steps_is_trained():
+    found = fit(ONE_GAP, Mean(), trainer={"steps": 150}).predict(ONE_GAP)
+    assert found.mean[1] == pytest.approx(5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong", "message"),
+    [
+        ("predict", lambda *_, std: torch.ones(4), "return an Estimate"),
+        ("predict", lambda *_, std: Estimate(torch.ones(4, 1)), r"\[4\], but gave \[4, 1\]"),
+        ("predict", lambda *_, std: Estimate(torch.ones(4), np.ones(4)), "gave ndarray"),
+        ("loss", lambda self, *_: self.level - self.values, r"one number, but is shape \[3\]"),
+    ],
+)
+def test_an_imputer_that_breaks_its_contract_is_told_so(method, wrong, message):
+    model = type("Wrong", (Mean,), {method: wrong, "steps": 1})()
+    with pytest.raises(InputError, match=message):
+        fit(ONE_GAP, model).predict(ONE_GAP)
+
+
+@pytest.mark.parametrize(
+    ("finish", "message"), [(torch.detach, "detached"), (lambda y: (y, y), "returned tuple")]
+)
+def test_a_network_that_cannot_be_trained_is_refused(finish, message):
+    class Wrong(torch.nn.Linear):
+        def forward(self, x, X):
+            return finish(super().forward(x))
+
+    with pytest.raises(ValueError, match=message):
+        fit(ONE_GAP, Wrong(2, 1))
+
+
+def test_a_class_and_an_untrained_model_are_explained():
+    with pytest.raises(TypeError, match=r"such as Mean\(\)"):
+        fit(ONE_GAP, Mean)
+    with pytest.raises(RuntimeError, match="untrained"):
+        HodgePrior().predict(ONE_GAP)

@@ -9,10 +9,12 @@ import errno
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
+from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.training import fit, impute, load
 
@@ -71,7 +73,7 @@ def test_a_mismatch_is_explained(trained, flows):
 
 
 def test_one_way_traffic_is_not_turned_round(flows):
-    traffic = flows.with_value(flows.value.abs())
+    traffic = flows.with_values(flows.value.abs())
     fit(traffic, model="linear").save("model.ckpt")
     with pytest.raises(InputError, match="can't be turned round"):
         load("model.ckpt", replace(traffic, edge_index=flows.edge_index.flip(0)))
@@ -127,3 +129,27 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(trained, tmp_path, monkeypatc
     with pytest.raises(InputError, match="No space left"):
         trained.save("model.ckpt")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: models.DivergenceFree(np.float64(3)),
+        lambda: models.FilterNet(("polynomial",), blocks=1, steps=2),
+        lambda: models.HodgePrior(rank=2),
+    ],
+)
+def test_our_models_are_restored_however_they_were_made(flows, make):
+    flows = replace(flows, nodes=tuple(np.array(flows.nodes)))
+    trained = fit(flows, make(), trainer={"steps": 2})
+    trained.save("model.ckpt")
+    assert torch.equal(load("model.ckpt", flows).predict(flows).mean, trained.predict(flows).mean)
+
+
+def test_a_wrapped_network_keeps_its_window(flows):
+    class Network(torch.nn.Linear):
+        def forward(self, x, X):
+            return super().forward(x)
+
+    fit(flows, models.NetworkImputer(Network(2, 1), steps=0, window=8)).save("model.ckpt")
+    assert load("model.ckpt", flows, model=Network(2, 1)).model.window == 8

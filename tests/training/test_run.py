@@ -67,7 +67,7 @@ def test_the_values_of_test_cells_change_no_prediction(truth, model, monkeypatch
     monkeypatch.setattr(plot, "save", lambda figure, path: None)
     runs = []
     for value in (truth.value, truth.value.where(~test, -1e15 * truth.value)):
-        data = truth.with_value(value)
+        data = truth.with_values(value)
         monkeypatch.setattr("torch_gtsp.data.datasets.synthetic", lambda data=data, **_: data)
         runs.append(train(**SMALL, **model, trainer={"steps": 4}))
     assert torch.equal(*drawn)
@@ -115,3 +115,8 @@ def test_errors_of_extreme_and_of_zero_flows():
     assert relative_squared_error(truth / 2, truth) == pytest.approx(0.25)
     assert relative_squared_error(0 * truth, 0 * truth) == 0
     assert relative_squared_error(truth, 0 * truth) == float("inf")
+
+
+def test_the_error_of_a_column_against_a_row_is_refused():
+    with pytest.raises(ValueError, match=r"\[3, 1\] and \[3\]"):
+        relative_squared_error(torch.ones(3, 1), torch.ones(3))

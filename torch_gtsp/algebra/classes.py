@@ -23,7 +23,8 @@ from torch_gtsp.topology.signals import checked_signal
 class Homology:
     """A homology or cohomology group: ``rank`` copies of the coefficients, plus finite parts.
 
-    Get one from ``homology`` or ``cohomology``. It prints as, say, ``Z^2 + Z/2``.
+    Get one from ``homology`` or ``cohomology``. It prints as, say, ``Z^2 + Z/2``. Two are
+    equal if their three attributes are.
 
     Attributes:
         group: The coefficient group.
@@ -94,6 +95,16 @@ class Homology:
             columns.setdefault(cell, {}).update(line)
         shape = self._classes.cycles.cells, self.rank + len(self.torsion)
         return matrix_of(columns, shape, self._classes.modulus).T.to(self._complex.device)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Homology) and self._kind == other._kind
+
+    def __hash__(self) -> int:
+        return hash(self._kind)
+
+    @property
+    def _kind(self) -> tuple[Group, int, tuple[int, ...]]:
+        return self.group, self.rank, self.torsion
 
     def __str__(self) -> str:
         modulus = modulus_of(self.group)

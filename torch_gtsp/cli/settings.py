@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from torch_gtsp.data import InputError
-from torch_gtsp.data.tables import READ_OPTIONS
+from torch_gtsp.data.tables.options import READ_OPTIONS
 from torch_gtsp.training.config import as_overrides
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import split_read_options
-from torch_gtsp.data import Flows, InputError, check_writable
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.output import check_writable
 from torch_gtsp.data.tables import FlowTable, read_table
 from torch_gtsp.hodge import hodge_decompose
 from torch_gtsp.models import Estimate
@@ -46,7 +47,7 @@ def decompose(arguments: Namespace) -> None:
     if not on_grid.observed.all():
         say(f"Filling {int((~on_grid.observed).sum()):,} empty cells first.")
     _, estimate = _fill(filler, on_grid, std=False, keep=False)
-    flow = on_grid.with_value(estimate.mean).matrix().T
+    flow = on_grid.with_values(estimate.mean).matrix().T
     X = flows.to_complex(fill_triangles=not arguments.hollow)
     parts = hodge_decompose(flow, X)
     table.decomposed(flow, parts).write(arguments.output)

@@ -1,8 +1,19 @@
 """Flows on a network, and masks. ``data.tables`` and ``data.datasets`` are where they come from."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from torch_gtsp.data import masks
 from torch_gtsp.data.errors import InputError
-from torch_gtsp.data.flows import Flows, Provenance
-from torch_gtsp.data.output import atomic_write, check_writable
+from torch_gtsp.data.flows import Flows, Grid, Provenance
 
-__all__ = ["Flows", "InputError", "Provenance", "atomic_write", "check_writable", "masks"]
+if TYPE_CHECKING:
+    from torch_gtsp.data import datasets, tables
+
+__all__ = ["Flows", "Grid", "InputError", "Provenance", "datasets", "masks", "tables"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f"{__name__}.{name}")  # these two load pandas, so they wait to be used

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.arrays import (
+    edge_list,
+    edge_numbers,
+    node_names,
+    real_numbers,
+    repeated_cell,
+    times_of,
+)
 from torch_gtsp.topology import CellComplex
 
 DAY = 86_400  # in the unit of dated times
@@ -49,7 +60,8 @@ class Flows:
     """A list of cells, each the flow on one edge at one time.
 
     Wide, long and static tables differ only in which cells they list. No two cells share both
-    their edge and their time. A static table has one cell an edge.
+    their edge and their time. A static table has one cell an edge. Arrays and lists are converted
+    to tensors on the CPU, and times that are dates to seconds.
 
     Attributes:
         nodes: The name of each node.
@@ -71,38 +83,75 @@ class Flows:
     positions: Tensor | None = None
     provenance: Provenance | None = None
 
+    def __post_init__(self) -> None:
+        ends = edge_list(self.edge_index)
+        value = real_numbers(self.value, "value", (None,))
+        time, dates = (
+            (None, False) if self.time is None else times_of(self.time, "time", len(value))
+        )
+        nodes, places = node_names(self.nodes, ends), self.positions
+        # The class is frozen, so its fields can't be assigned.
+        vars(self).update(
+            nodes=nodes,
+            edge_index=ends,
+            edge=edge_numbers(self.edge, len(value), ends.shape[1]),
+            value=value,
+            time=time,
+            dated=bool(self.dated or dates),
+            positions=None
+            if places is None
+            else real_numbers(places, "positions", (len(nodes), 2)),
+        )
+        if (cell := repeated_cell(self.edge, self.time)) is not None:
+            name = self.edge_names[self.edge[cell]]
+            raise ValueError(
+                f"{name} has several cells, so each needs a time."
+                if time is None
+                else f"{name} has two cells at the time {time[cell]:.15g}. If float32 rounded the "
+                "times, give them as float64 or integers."
+            )
+
     @classmethod
     def from_matrix(
         cls,
-        values: Tensor,
-        edge_index: Tensor,
-        times: Tensor | None = None,
+        values: Any,
+        edge_index: Any,
+        times: Any = None,
         *,
-        nodes: tuple[str, ...] | None = None,
+        nodes: Iterable[Any] | None = None,
         dated: bool = False,
-        positions: Tensor | None = None,
+        positions: Any = None,
         provenance: Provenance | None = None,
     ) -> Flows:
         """List the cells of ``values``, row by row.
 
         ``values`` is ``[steps, edges]``, or ``[edges]`` for a static table. Steps are numbered
-        and nodes are named from 0 unless ``times`` and ``nodes`` are given.
+        and nodes are named from 0 unless ``times`` and ``nodes`` are given. ``edge_index`` may be
+        a ``CellComplex``.
+
+        Examples:
+            >>> flows = Flows.from_matrix([[1, 2], [None, 4]], [[0, 1], [1, 2]], nodes="ABC")
+            >>> flows.edge_names, flows.observed.tolist()
+            (['A->B', 'B->C'], [True, True, False, True])
         """
-        edges = edge_index.shape[1]
-        if values.dim() not in (1, 2) or values.shape[-1] != edges:
+        if isinstance(edge_index, CellComplex):
+            nodes = range(edge_index.num_nodes) if nodes is None else nodes
+            edge_index = edge_index.edge_index
+        ends, table = edge_list(edge_index), real_numbers(values, "values")
+        edges = ends.shape[1]
+        if table.dim() not in (1, 2) or table.shape[-1] != edges:
             raise ValueError(
-                f"values must be [steps, {edges}] or [{edges}], but is {list(values.shape)}."
+                f"values must be [steps, {edges}] or [{edges}], but is {list(table.shape)}."
             )
-        if nodes is None:
-            nodes = tuple(str(node) for node in range(int(edge_index.max()) + 1))
         edge, time = torch.arange(edges), None
-        if values.dim() == 2:
-            times = torch.arange(len(values)) if times is None else times
-            if len(times) != len(values):
-                raise ValueError(f"values has {len(values)} steps, but times has {len(times)}.")
-            edge, time = edge.repeat(len(values)), times.double().repeat_interleave(edges)
-        value = values.double().flatten()
-        return cls(nodes, edge_index, edge, value, time, dated, positions, provenance)
+        if table.dim() == 2:
+            steps = len(table)
+            times, dates = times_of(torch.arange(steps) if times is None else times, "times", steps)
+            edge, time, dated = edge.repeat(steps), times.repeat_interleave(edges), dated or dates
+        elif times is not None:
+            raise ValueError(f"With times, values must be [steps, {edges}], but is [{edges}].")
+        names = node_names(range(int(ends.max()) + 1) if nodes is None else nodes, ends)
+        return cls(names, ends, edge, table.flatten(), time, dated, positions, provenance)
 
     @property
     def num_edges(self) -> int:
@@ -135,16 +184,25 @@ class Flows:
         """The network, with its nodes and edges in the same order."""
         return CellComplex.from_edge_index(self.edge_index, len(self.nodes), fill_triangles)
 
-    def with_value(self, value: Tensor) -> Flows:
-        """The same cells with other values."""
-        other = replace(self, value=value)
-        if "grid" in vars(self):
-            vars(other)["grid"] = self.grid
+    def with_values(self, values: Tensor) -> Flows:
+        """The same cells with other values, one for each."""
+        other = copy.copy(self)
+        vars(other)["value"] = real_numbers(values, "values", (len(self.value),))
         return other
 
     def hide(self, cells: Tensor) -> Flows:
-        """The same cells, with no value where ``cells`` is true."""
-        return self.with_value(self.value.masked_fill(cells, torch.nan))
+        """The same cells, with no value where the mask is true.
+
+        ``cells`` has an entry for each cell, or for each entry of ``matrix``.
+        """
+        mask = torch.as_tensor(cells).cpu()
+        mask = self.pick(mask) if mask.dim() == 2 else mask
+        if mask.dtype != torch.bool or mask.shape != self.value.shape:
+            raise ValueError(
+                f"Expected true or false for each of the {len(self.value)} cells, "
+                f"but got {mask.dtype} of shape {list(mask.shape)}."
+            )
+        return self.with_values(self.value.masked_fill(mask, torch.nan))
 
     @cached_property
     def grid(self) -> Grid:
@@ -166,6 +224,11 @@ class Flows:
 
     def pick(self, matrix: Tensor) -> Tensor:
         """Each cell's entry of a ``[steps, edges]`` matrix on the grid."""
+        shape = [len(self.grid.times), self.num_edges]
+        if list(matrix.shape[:2]) != shape:
+            raise ValueError(
+                f"Expected [steps, edges], here {shape}, but got {list(matrix.shape)}."
+            )
         return matrix[self.grid.step, self.edge]
 
     def on_grid(self) -> Flows:

@@ -1,7 +1,8 @@
 """Ways to choose observed cells to hide, so that a model can be scored on them.
 
 Each function returns true for the cells to pass to ``Flows.hide``. It hides about ``share``
-of the observed cells, at least one and never all, and draws from ``generator`` alone.
+of the observed cells, at least one and never all, and draws from ``generator`` alone, or else
+from torch's global one.
 """
 
 from __future__ import annotations
@@ -12,20 +13,22 @@ from torch import Tensor
 from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows
 
+__all__ = ["clocks", "edges", "gaps", "points"]
 
-def hide_points(flows: Flows, generator: torch.Generator, *, share: float) -> Tensor:
+
+def points(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:
     """Scattered cells.
 
     Examples:
         >>> flows = Flows.from_matrix(torch.ones(5, 2), torch.tensor([[0, 1], [1, 2]]))
-        >>> int(hide_points(flows, torch.Generator().manual_seed(0), share=0.3).sum())
+        >>> int(points(flows, 0.3).sum())
         3
     """
     return _hide_groups(flows, torch.arange(len(flows.edge)), share, generator, "cells")
 
 
-def hide_gaps(
-    flows: Flows, generator: torch.Generator, *, share: float, length: int = 24
+def gaps(
+    flows: Flows, share: float, *, length: int = 24, generator: torch.Generator | None = None
 ) -> Tensor:
     """Outages of ``length`` steps, which start at other steps on each edge and may adjoin."""
     check_count("length", length, 1)
@@ -35,12 +38,12 @@ def hide_gaps(
     return _hide_groups(flows, run * flows.num_edges + flows.edge, share, generator, "gaps")
 
 
-def hide_edges(flows: Flows, generator: torch.Generator, *, share: float) -> Tensor:
+def edges(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:
     """Whole edges."""
     return _hide_groups(flows, flows.edge, share, generator, "edges")
 
 
-def hide_clocks(flows: Flows, generator: torch.Generator, *, share: float) -> Tensor:
+def clocks(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:
     """All but evenly spaced readings, taken at another rate and phase on each edge.
 
     The fastest clock runs up to three times as fast as the slowest.
@@ -63,7 +66,7 @@ def hide_clocks(flows: Flows, generator: torch.Generator, *, share: float) -> Te
 
 
 def _hide_groups(
-    flows: Flows, group: Tensor, share: float, generator: torch.Generator, name: str
+    flows: Flows, group: Tensor, share: float, generator: torch.Generator | None, name: str
 ) -> Tensor:
     """Hide whole groups of cells, in random order, until the share is as near as it gets."""
     observed = flows.observed

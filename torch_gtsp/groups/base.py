@@ -78,7 +78,9 @@ class Group(ABC):
             if x.is_floating_point():
                 return x
             expected = "real floats"
-            advice = "Use a complex group" if x.is_complex() else "Convert it with .double()"
+            advice = (
+                "Use a complex group" if x.is_complex() else "Use Z, or convert it with .double()"
+            )
         else:
             if not (x.is_floating_point() or x.is_complex() or x.dtype == torch.uint64):
                 return x.long()

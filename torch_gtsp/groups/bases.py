@@ -116,6 +116,11 @@ class Fourier(FunctionSpace):
         columns = [waves[:, 0, :1], math.sqrt(2) * waves[:, 1:].flatten(1)]
         return torch.cat(columns, dim=1) / math.sqrt(end - start)
 
+    def _suits(self, times: Tensor) -> bool:
+        # Times may span many periods, but not all at one phase.
+        turns = (times - times[0]) / (self.interval[1] - self.interval[0])
+        return not turns.any() or bool(((turns - turns.round()).abs() > 1e-9).any())
+
     def __repr__(self) -> str:
         return f"Fourier({self.harmonics}, {self.interval})"
 

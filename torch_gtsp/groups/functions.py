@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +27,10 @@ class FunctionSpace(VectorSpace):
     _panel = math.inf  # the longest stretch on which the basis is close to a polynomial
 
     def __init__(self, dim: int, interval: tuple[float, float]) -> None:
-        start, end = map(float, interval)
+        try:
+            start, end = map(float, interval)
+        except (TypeError, ValueError):
+            raise TypeError(f"interval must be (start, end), but is {interval!r}.") from None
         if not -math.inf < start < end < math.inf:
             raise ValueError(f"interval must be finite and run forwards, but is {interval}.")
         self.dim, self.shape, self.interval = dim, (dim,), (start, end)
@@ -88,6 +92,7 @@ class FunctionSpace(VectorSpace):
         if not 0 <= roughness < math.inf:
             raise ValueError(f"roughness must be finite and at least 0, but is {roughness}.")
         at, samples, seen = _samples(times, values, mask)
+        self._warn_if_stray(at)
         # In coordinates with an orthonormal basis, the pseudoinverse picks the least L2 norm.
         frame = torch.linalg.pinv(self._root(0), rtol=1e-10).to(samples.device)
         design = self.basis(at.nan_to_num(self.interval[0])) @ frame
@@ -105,7 +110,7 @@ class FunctionSpace(VectorSpace):
 
         It is exact for polynomials and Fourier series.
         """
-        return self.check(x) @ self.projection(self, delay=by).T.to(x)
+        return self.check(x) @ self.projection(self, shift=by).T.to(x)
 
     def derivative(self, x: Tensor, target: FunctionSpace | None = None) -> Tensor:
         """The derivative, or the nearest function to it in ``target``, by default this space.
@@ -124,19 +129,33 @@ class FunctionSpace(VectorSpace):
         return self.check(x) @ areas.to(x)
 
     def projection(
-        self, target: FunctionSpace, *, derivative: int = 0, delay: float | Tensor = 0.0
+        self, target: FunctionSpace, *, derivative: int = 0, shift: float | Tensor = 0.0
     ) -> Tensor:
         """The matrix ``[target.dim, dim]`` that gives the nearest function in ``target``.
 
-        Before that, a function is differentiated ``derivative`` times and delayed.
+        Before that, a function is differentiated ``derivative`` times and delayed by ``shift``.
         """
-        lag = torch.as_tensor(delay, dtype=torch.float64).cpu()
+        lag = torch.as_tensor(shift, dtype=torch.float64).cpu()
         if lag.dim() or not lag.isfinite():
-            raise ValueError(f"A shift must be one finite number, but is {delay}.")
+            raise ValueError(f"A shift must be one finite number, but is {shift}.")
         times, weights = target._quadrature(*target.interval, self, float(lag.detach()))
         scale = weights.sqrt()[:, None]
         inverse: Tensor = torch.linalg.pinv(scale * target.basis(times), rtol=1e-10)
         return inverse @ (scale * self.basis(times - lag, derivative))
+
+    def _warn_if_stray(self, times: Tensor) -> None:
+        """Samples that the basis can't follow most often mean that ``interval`` was left out."""
+        times = times.detach()[~times.isnan()]
+        if len(times) and not self._suits(times):
+            warnings.warn(
+                f"The samples run from {times.min():g} to {times.max():g}, which {self} can't "
+                "follow. Give the space an interval that fits them.",
+                stacklevel=3,
+            )
+
+    def _suits(self, times: Tensor) -> bool:
+        start, end = self.interval
+        return bool(times.min() >= 2 * start - end and times.max() <= 2 * end - start)
 
     def _root(self, derivative: int) -> Tensor:
         """A square ``R`` whose ``R^T R`` is the Gram matrix, found without squaring anything."""

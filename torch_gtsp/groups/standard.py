@@ -58,7 +58,7 @@ def canonical(source: Group | str, target: Group | str) -> Homomorphism:
 
 def shift(space: FunctionSpace, by: float) -> LinearMap:
     """The delay of a function by a fixed time, as a homomorphism."""
-    return LinearMap(space, space, _functions(space).projection(space, delay=by))
+    return LinearMap(space, space, _functions(space).projection(space, shift=by))
 
 
 def derivative(space: FunctionSpace, target: FunctionSpace | None = None) -> LinearMap:

@@ -7,8 +7,8 @@ from torch_gtsp.hodge.family import FilterFit, learn_filter
 from torch_gtsp.hodge.fit import HodgeFit
 from torch_gtsp.hodge.learn import hodge_learn
 from torch_gtsp.hodge.regularizers import (
-    Curl,
-    Divergence,
+    CurlPenalty,
+    DivergencePenalty,
     LaplacianEnergy,
     PriorMean,
     Regularizer,
@@ -20,8 +20,8 @@ from torch_gtsp.hodge.regularizers import (
 from torch_gtsp.hodge.spectra import Spectrum, spectrum
 
 __all__ = [
-    "Curl",
-    "Divergence",
+    "CurlPenalty",
+    "DivergencePenalty",
     "FilterFit",
     "HodgeFit",
     "HodgeParts",

@@ -110,6 +110,8 @@ def learn_band(
     check_vector_space(group, "learn_band")
     check_strength(sparsity, "sparsity")
     check_limits(tolerance, max_steps)
+    if not (band is None or isinstance(band, Spectrum)):
+        raise TypeError(f"band must be a Spectrum, such as spectrum(X, count=8), not {band!r}.")
     observed, layout = observe(z, X, k, group, mask, times)
     if band is not None and len(band.vectors) != X.shape[k]:
         raise ValueError(f"The band is on {len(band.vectors)} cells, but z is on {X.shape[k]}.")

@@ -51,14 +51,18 @@ def learn_filter(
     p: float = 2,
     fidelity: float = 2.0,
     regularizer: RegularizerLike | None = None,
+    harmonic_weight: float = 1.0,
+    gradient_weight: float = 0.0,
+    curl_weight: float = 0.0,
+    powered: bool = False,
     tolerance: float = TOLERANCE,
     max_steps: int = 50,
-    **weights: Any,
 ) -> FilterFit:
     """Fit a signal ``x`` and coefficients ``a`` so that ``sum_i a_i F_i x`` is what was observed.
 
     This is ``hodge_learn`` with that filter in the misfit. It isn't convex, so the answer is
     a local minimum, and it has no gradients. All signals of the leading axes share ``a``.
+    The arguments not listed here are those of ``hodge_learn``.
 
     Args:
         z: What was observed after the filter. NaN marks a gap.
@@ -67,7 +71,6 @@ def learn_filter(
         source: What was observed before the filter, with NaN in its gaps. Its misfit is charged
             like that of ``z``. Without it nothing fixes the signal's scale, so ``a_0`` is one.
         max_steps: The most Gauss-Newton steps, each of which solves two convex problems.
-        weights: ``harmonic_weight``, ``gradient_weight``, ``curl_weight`` and ``powered``.
 
     Examples:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
@@ -79,7 +82,7 @@ def learn_filter(
     check_vector_space(group, "learn_filter")
     check_limits(tolerance, max_steps)
     penalty = None if regularizer is None else as_regularizer(regularizer)
-    costs = Costs(p, fidelity, penalty, **weights)
+    costs = Costs(p, fidelity, penalty, harmonic_weight, gradient_weight, curl_weight, powered)
     if fidelity == math.inf:
         raise ValueError("fidelity must be finite to fit a filter, but is infinite.")
     after, layout = observe(z, X, k, group, mask)

@@ -111,7 +111,12 @@ def check_strength(strength: Tensor | float, name: str, *, infinite: bool = Fals
         )
     if not (strength >= 0 and (infinite or strength < math.inf)):
         finite = "" if infinite else "finite and "
-        raise ValueError(f"{name} must be {finite}at least 0, but is {strength}.")
+        hint = ""
+        if isinstance(strength, Tensor) and strength.requires_grad:
+            hint = " To keep a learned one positive, parametrize it with torch.nn.Softplus."
+        raise ValueError(
+            f"{name} must be {finite}at least 0, but is {torch.as_tensor(strength).item():g}.{hint}"
+        )
 
 
 def matters(strength: Tensor | float) -> bool:

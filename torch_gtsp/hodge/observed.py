@@ -104,6 +104,7 @@ def _samples(
         )
     if at.isinf().any():
         raise ValueError("times must be finite, or NaN where there is no sample.")
+    group._warn_if_stray(at)
     seen = seen & ~at.isnan()
     basis = group.basis(at.nan_to_num(group.interval[0]))
     layout = Layout(z.new_empty(0, group.dim), group, dtype)
@@ -115,7 +116,9 @@ def _expand_mask(mask: Tensor | None, z: Tensor, name: str) -> Tensor:
         return torch.ones_like(z, dtype=torch.bool)
     mask = torch.as_tensor(mask, device=z.device)
     if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise TypeError(f"mask must be true or false in each cell, but holds other {mask.dtype}.")
+        raise TypeError(
+            "mask must be true or false in each cell, but holds numbers other than 0 and 1."
+        )
     by_cell = z.dim() > 1 and (mask.shape == z.shape[:-1] or mask.dim() == 1)
     shaped = mask.unsqueeze(-1) if by_cell else mask
     sizes = zip(reversed(shaped.shape), reversed(z.shape), strict=False)

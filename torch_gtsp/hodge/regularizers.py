@@ -30,7 +30,7 @@ class Regularizer(torch.nn.Module):
 
     Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
-        >>> (Divergence(0.5) + Sparsity(1.0))(torch.tensor([1.0, 3.0]), path)
+        >>> (DivergencePenalty(0.5) + Sparsity(1.0))(torch.tensor([1.0, 3.0]), path)
         tensor(11.)
     """
 
@@ -79,8 +79,8 @@ class _Norm(Regularizer):
         return f"{super().extra_repr()}, p={self.p}, powered={self.powered}"
 
 
-class Divergence(_Norm):
-    """``strength * |B_k x|_p^p``: the flow out of nodes. ``powered=False`` drops the power."""
+class DivergencePenalty(_Norm):
+    """``strength * |B_k x|_p^p``: the flow out of nodes."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
         k = objective.k
@@ -88,8 +88,8 @@ class Divergence(_Norm):
         objective.penalize(divergence, k - 1, self.strength, self.p, self.powered)
 
 
-class Curl(_Norm):
-    """``strength * |B_{k+1}* x|_p^p``: the flow round faces. ``powered=False`` drops the power."""
+class CurlPenalty(_Norm):
+    """``strength * |B_{k+1}* x|_p^p``: the flow round faces."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
         above = objective.k + 1
@@ -100,7 +100,7 @@ class LaplacianEnergy(Regularizer):
     """``strength * <x, L_k x>``, the squared divergence plus the squared curl."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
-        (Divergence(self.strength) + Curl(self.strength))._add_to(objective, x)
+        (DivergencePenalty(self.strength) + CurlPenalty(self.strength))._add_to(objective, x)
 
 
 class PriorMean(_Norm):
@@ -110,9 +110,9 @@ class PriorMean(_Norm):
 
     def __init__(
         self,
+        *,
         mean: Tensor | float = 0.0,
         strength: Tensor | float = 1.0,
-        *,
         p: float = 2,
         powered: bool = True,
     ) -> None:
@@ -299,7 +299,7 @@ def as_regularizer(given: RegularizerLike) -> Regularizer:
         return _Sum(list(given))
     if not callable(given) or isinstance(given, type):
         raise TypeError(
-            "regularizer must be a regulariser such as Divergence(0.1), a function of the signal, "
+            "regularizer must be a regulariser such as CurlPenalty(0.1), a function of the signal, "
             f"or a list of them, but is {given!r}."
         )
     return _Function(given)

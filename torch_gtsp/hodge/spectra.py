@@ -202,6 +202,8 @@ def _kinds(kind: Kind | None) -> tuple[Kind, ...]:
 
 
 def _check_rows(x: Tensor, rows: int, name: str, what: str) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, but is {type(x).__name__}.")
     if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(f"{name} must be real or complex, but is {x.dtype}.")
     if x.dim() == 0 or x.shape[cell_axis(x)] != rows:

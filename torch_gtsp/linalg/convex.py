@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_gtsp.linalg.affine import Affine, Array, to_array
 from torch_gtsp.linalg.least_squares import LeastSquares
 from torch_gtsp.linalg.proximal import NormProximal, Proximal, SmoothProximal
-from torch_gtsp.linalg.solve import ConvergenceWarning, warn_if_short
+from torch_gtsp.linalg.solve import ConvergenceWarning, first_order, warn_if_short
 from torch_gtsp.linalg.splitting import Iterate, blocks_of, split
 from torch_gtsp.linalg.terms import NormTerm, SmoothTerm, Term
 
@@ -133,9 +133,9 @@ class ConvexProblem:
                     pull = y * (strength.double() / strength.detach())
             lagrangian = lagrangian + (pull.flatten() * term.residual.at(probe).flatten()).sum()
         (stationarity,) = torch.autograd.grad(lagrangian, probe, create_graph=True)
-        conditions = torch.cat(residuals), stationarity
+        conditions = first_order(torch.cat(residuals)), first_order(stationarity)
         tied: Tensor = _Implicit.apply(*conditions, u, system, end)  # type: ignore[no-untyped-call]
-        return Solution(tied, sum(costs[1:], costs[0]))
+        return Solution(tied, first_order(sum(costs[1:], costs[0])))
 
 
 def check_limits(tolerance: float, max_steps: int) -> None:

@@ -147,8 +147,18 @@ def implicit_solve(multiply: Operator, b: Tensor, solve: Operator) -> Tensor:
         x = solve(b)
     if not torch.is_grad_enabled():
         return x
-    tied: Tensor = _Implicit.apply(b - multiply(x), x, solve)  # type: ignore[no-untyped-call]
+    residual = first_order(b - multiply(x))
+    tied: Tensor = _Implicit.apply(residual, x, solve)  # type: ignore[no-untyped-call]
     return tied
+
+
+def first_order(x: Tensor) -> Tensor:
+    """``x``, through which a second derivative is an error rather than a wrong number.
+
+    ``once_differentiable`` is not enough: ``torch.autograd.grad`` skips its error unseen.
+    """
+    guarded: Tensor = _FirstOrder.apply(x)  # type: ignore[no-untyped-call]
+    return guarded
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -166,3 +176,29 @@ class _Implicit(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
         return ctx.solve(grads[0]), None, None
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(x)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        # Through x, the refusal lies on the way to everything that x was made from.
+        grad: Tensor = _Refusal.apply(grads[0], *ctx.saved_tensors)  # type: ignore[no-untyped-call]
+        return grad
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, x: Tensor) -> Tensor:
+        return grad.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise RuntimeError(
+            "The solution of a convex problem has first derivatives only. The filters and "
+            "hodge_decompose have second ones, and so has the loss with p=2 and no curl_weight."
+        )

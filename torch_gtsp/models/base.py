@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,18 +36,22 @@ class Imputer(torch.nn.Module, ABC):
     stored model is restored by ``prepare`` on new flows, then ``load_state_dict``.
 
     Attributes:
-        steps: How many optimiser steps to take. ``prepare`` may set it.
-        learning_rate: Adam's peak learning rate. ``prepare`` may set it.
+        steps: How many optimiser steps to take, if there is a ``loss``. The default is 1,000.
+            ``prepare`` may set it, and 0 says that there is nothing to learn.
+        learning_rate: Adam's peak learning rate, by default 0.01. ``prepare`` may set it.
         counts: Whether the values are counts. The loop sets it before ``prepare``.
         report: Told the name of any long piece of work, and the share of it that is done.
     """
 
+    steps = 1000
+    learning_rate = 1e-2
+    counts = False
+
     def __init__(self) -> None:
         super().__init__()
-        self.steps = 0
-        self.learning_rate = 1e-2
-        self.counts = False
         self.report: Report = silent
+        # The arguments with which a checkpoint makes one of the library's models again.
+        self._arguments: dict[str, Any] = {}
 
     def prepare(self, flows: Flows) -> None:
         """Make the parameters, and keep what training needs. ``flows`` has training cells only."""
@@ -65,6 +70,12 @@ class Imputer(torch.nn.Module, ABC):
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""
         return []
+
+    def _check_prepared(self) -> None:
+        if not hasattr(self, "_flows"):
+            raise RuntimeError(
+                f"This {type(self).__name__} is untrained. Pass it to torch_gtsp.training.fit."
+            )
 
 
 def silent(work: str, done: float) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.errors import check_count
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.guesses import CONTEXT, HINTS, Guesses, Neighbours, first_guesses
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
@@ -68,12 +69,20 @@ class FilterNet(Imputer):
                 f"filters must be a list of {', '.join(_FILTERS)}, but is {filters!r}."
             )
         sizes = {"channels": channels, "blocks": blocks, "degree": degree}
-        for name, value in {**sizes, "learning_rate": learning_rate}.items():
-            if not value > 0:
-                raise ValueError(f"{name} must be positive, but is {value}.")
-        for name, value in {"harmonic_weight": harmonic_weight, "steps": steps}.items():
-            if not value >= 0:
-                raise ValueError(f"{name} must be 0 or more, but is {value}.")
+        for name, size in sizes.items():
+            check_count(name, size, 1)
+        check_count("steps", steps, 0)
+        if not learning_rate > 0:
+            raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
+        if not harmonic_weight >= 0:
+            raise ValueError(f"harmonic_weight must be 0 or more, but is {harmonic_weight}.")
+        self._arguments = {
+            "filters": list(map(str, filters)),
+            **sizes,
+            "harmonic_weight": float(harmonic_weight),
+            "steps": steps,
+            "learning_rate": float(learning_rate),
+        }
         self.filters, self.harmonic_weight = tuple(filters), harmonic_weight
         self.steps, self.learning_rate = steps, learning_rate
         self.context = nn.Linear(CONTEXT + _EMBEDDING, _GATE_WIDTH)
@@ -119,6 +128,7 @@ class FilterNet(Imputer):
         return loss / math.sqrt(int(held.sum()) * len(correction) / len(held) + 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        self._check_prepared()
         guesses = first_guesses(flows, self._complex.to("cpu"))
         estimate, margin = guesses.base.clone(), self._window // 4
         for start in range(0, len(estimate), 2 * margin):

@@ -29,7 +29,7 @@ def hold_out(flows: Flows, generator: torch.Generator, share: float, length: int
     if len(seen) < 2:
         return torch.zeros_like(flows.observed)
     if length == 1 or seen.min() == seen.max():
-        return masks.hide_points(flows, generator, share=share)
+        return masks.points(flows, share=share, generator=generator)
     if 2 * length >= len(flows.grid.times):
-        return masks.hide_edges(flows, generator, share=share)
-    return masks.hide_gaps(flows, generator, share=share, length=length)
+        return masks.edges(flows, share=share, generator=generator)
+    return masks.gaps(flows, share=share, length=length, generator=generator)

@@ -53,7 +53,13 @@ class NetworkImputer(Imputer):
         self._flows, self._matrix, self._gap = flows, matrix, gap_length(flows)
         self._complex = flows.to_complex(fill_triangles=True)
         # Lazy layers make their parameters here, and a wrong shape is reported before training.
-        self._restore(matrix[: self.window])
+        first = self._restore(matrix[: self.window])
+        learns = any(parameter.requires_grad for parameter in self.parameters())
+        if learns and torch.is_grad_enabled() and not first.requires_grad:
+            raise ValueError(
+                f"No gradient reaches the parameters of {type(self.network).__name__} from its "
+                "output, so it can't be trained. Is the output detached?"
+            )
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:
         starts = max(len(self._matrix) - self.window, 0) + 1
@@ -66,6 +72,7 @@ class NetworkImputer(Imputer):
         return miss.square().sum() / max(len(miss), 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        self._check_prepared()
         matrix = flows.matrix()
         estimate = torch.empty_like(matrix)
         for start in range(0, len(matrix), self.window):
@@ -74,15 +81,23 @@ class NetworkImputer(Imputer):
             estimate[steps] = self._restore(matrix[steps])
         return Estimate(flows.pick(estimate))
 
+    def get_extra_state(self) -> int:
+        return self.window
+
+    def set_extra_state(self, state: int) -> None:
+        check_count("window", state, 1)
+        self.window = state
+
     def _restore(self, matrix: Tensor) -> Tensor:
         matrix = matrix.to(self.center.device)
         self._complex = self._complex.to(matrix.device)
         channels = ((matrix - self.center) / self.scale).nan_to_num(), (~matrix.isnan()).double()
         dtype = next(self.network.parameters(), torch.empty(0)).dtype
         y: Tensor = self.network(torch.stack(channels, -1).to(dtype), self._complex)
-        if y.shape not in (matrix.shape, (*matrix.shape, 1)):
+        if not isinstance(y, Tensor) or y.shape not in (matrix.shape, (*matrix.shape, 1)):
+            came = list(y.shape) if isinstance(y, Tensor) else type(y).__name__
             raise ValueError(
                 f"{type(self.network).__name__} must return [steps, edges] or [steps, edges, 1], "
-                f"here {list(matrix.shape)}, but returned {list(y.shape)}."
+                f"here {list(matrix.shape)}, but returned {came}."
             )
         return self.center + self.scale * y.reshape(matrix.shape)

@@ -91,7 +91,7 @@ class DivergenceFree(_StepByStep):
         super().__init__()
         if not ridge > 0:
             raise ValueError(f"ridge must be positive, but is {ridge}.")
-        self.ridge = ridge
+        self.ridge, self._arguments = ridge, {"ridge": float(ridge)}
 
     def _fill(self, boundary: SparseMatrix, z: Tensor) -> Tensor:
         share = self._best_share(boundary, z[:, :: -(-4 * z.numel() // _SLOTS_PER_SOLVE)])

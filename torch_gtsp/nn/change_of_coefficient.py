@@ -44,7 +44,7 @@ class ChangeOfCoefficient(nn.Module):
         if shift is not None and not isinstance(source, FunctionSpace):
             raise ValueError(f"Only functions can be shifted in time, but the source is {source}.")
         self.homomorphism, self.shift = homomorphism, shift
-        self.delay = nn.Parameter(torch.empty(())) if learn and shift is not None else None
+        self.learned_shift = nn.Parameter(torch.empty(())) if learn and shift is not None else None
         self.weight = _empty_matrix(source, target) if learn and shift is None else None
         if homomorphism is None:
             try:
@@ -59,8 +59,8 @@ class ChangeOfCoefficient(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Go back to the starting map or delay."""
-        if self.delay is not None and self.shift is not None:
-            self.delay.fill_(self.shift)
+        if self.learned_shift is not None and self.shift is not None:
+            self.learned_shift.fill_(self.shift)
         if self.weight is None:
             return
         rows, columns = self.weight.shape
@@ -74,8 +74,8 @@ class ChangeOfCoefficient(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map a signal. An element of ``R^n`` or of a function space fills the last axis."""
         x = self.source.check(x)
-        if self.delay is not None and isinstance(self.source, FunctionSpace):
-            x = self.source.shift(x, self.delay)
+        if self.learned_shift is not None and isinstance(self.source, FunctionSpace):
+            x = self.source.shift(x, self.learned_shift)
         if self.weight is None:
             assert self.homomorphism is not None
             return self.homomorphism(x)
@@ -87,7 +87,7 @@ class ChangeOfCoefficient(nn.Module):
 
     def extra_repr(self) -> str:
         shift = "" if self.shift is None else f", shift={self.shift}"
-        learn = "" if self.weight is None and self.delay is None else ", learn=True"
+        learn = "" if self.weight is None and self.learned_shift is None else ", learn=True"
         return f"{self.source} -> {self.target}{shift}{learn}"
 
 

@@ -91,6 +91,8 @@ class HodgeLearningLoss(torch.nn.Module):
         x, X, group = checked_signal(prediction, X, self.k, self.group, "prediction")
         if group.dtype == torch.int64:
             raise TypeError(f"prediction must be real or complex, but is {prediction.dtype}.")
+        if not x.detach().isfinite().all():
+            raise ValueError("prediction holds NaN or infinity. Only target may have gaps.")
         X.check_signal(target, self.k, "target")
         cut = None if times is None else -1
         if target.shape[:cut] != x.shape[:cut]:

@@ -8,13 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_gtsp.data import Flows, InputError, atomic_write, check_writable
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.output import atomic_write, check_writable
+from torch_gtsp.models import Estimate
 
 Floats = NDArray[np.float64]
 
@@ -47,6 +50,14 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
+def check_network(flows: Flows) -> None:
+    if not isinstance(flows, Flows):
+        raise TypeError(
+            f"Expected Flows, but got {type(flows).__name__}. Flows.from_matrix(x, X) makes them "
+            "from a signal and its complex."
+        )
+
+
 def root_figure(ax: Axes) -> Figure:
     return ax.figure.figure
 
@@ -58,8 +69,11 @@ def literal(text: str, most: int = 60) -> dict[str, Any]:
     return {"text": shown, "parse_math": False, "usetex": False}
 
 
-def as_floats(values: Tensor, count: int, name: str, each: str) -> Floats:
+def as_floats(values: Any, count: int, name: str, each: str) -> Floats:
     """One number each. What is not finite becomes NaN, and so is not drawn."""
+    if isinstance(values, Estimate):
+        raise TypeError(f"{name} must be numbers. Pass the estimate's mean, and its std.")
+    values = torch.as_tensor(values)
     if values.is_complex() or values.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"{name} must hold one real number for each of the {count} {each}, "

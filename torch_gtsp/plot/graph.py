@@ -13,7 +13,15 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.plot.canvas import MUTED, Floats, as_floats, literal, new_figure, root_figure
+from torch_gtsp.plot.canvas import (
+    MUTED,
+    Floats,
+    as_floats,
+    check_network,
+    literal,
+    new_figure,
+    root_figure,
+)
 from torch_gtsp.plot.placement import layout
 
 _SIZES = ListedColormap(colormaps["YlGnBu"](np.linspace(0.25, 1, 256))).with_extremes(bad=MUTED)
@@ -37,11 +45,12 @@ def network(
         flows: The network. Its nodes are laid out if it has no positions.
         values: One flow an edge. The default is the mean of its observed cells. NaN is grey.
         potential: One value a node, shown as its colour.
-        unobserved: The edges that were never observed. They are dotted, up to 1,000 edges in all.
+        unobserved: True for edges that were never observed. They are dotted, up to 1,000 edges.
         limit: The size at the top of the colour scale. The default leaves out the largest 1%.
         title: Drawn as it is.
         ax: Where to draw. The default is a new figure.
     """
+    check_network(flows)
     ax = ax or new_figure(7, 6).add_subplot()
     edges = flows.num_edges
     flow = as_floats(
@@ -53,7 +62,9 @@ def network(
     share = np.nan_to_num(np.minimum(size, limit) / limit)
     boldness = float(np.clip(30 / np.sqrt(edges), 0.3, 2.6))
     paths = _paths(points, flows.edge_index.cpu().numpy())
-    broken = np.isnan(flow) if unobserved is None else unobserved.cpu().numpy()
+    broken = np.isnan(flow)
+    if unobserved is not None:
+        broken = as_floats(unobserved, edges, "unobserved", "edges") > 0
 
     order = share.argsort(kind="stable")
     scale = ScalarMappable(Normalize(0, limit), _SIZES)

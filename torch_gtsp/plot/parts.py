@@ -30,6 +30,7 @@ def hodge_parts(flows: Flows, parts: HodgeParts, *, step: int | None = None) -> 
         parts: Of a signal ``[edges]``, or ``[edges, steps]`` on ``flows.grid``.
         step: The step to draw on the network. The default is the one with the most flow.
     """
+    canvas.check_network(flows)
     shape = tuple(parts.gradient.shape)
     steps = shape[1] if len(shape) == 2 else 1
     if len(shape) > 2 or shape[0] != flows.num_edges or steps not in (1, len(flows.grid.times)):
@@ -44,6 +45,8 @@ def hodge_parts(flows: Flows, parts: HodgeParts, *, step: int | None = None) -> 
     energy = (signals / (signals.abs().max().item() or 1)).square().sum(1)
     shares = (energy / energy.sum(0)).nan_to_num()
     step = int(energy.sum(0).argmax()) if step is None else step
+    if not -steps <= step < steps:
+        raise ValueError(f"step must be below {steps}, but is {step}.")
 
     figure = canvas.new_figure(14, 8 if steps > 1 else 5.4)
     grid = figure.add_gridspec(1 + (steps > 1), 3, height_ratios=(2, 1)[: 1 + (steps > 1)])

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.plot.canvas import Floats
+from torch_gtsp.plot.canvas import Floats, check_network
 
 _PIVOTS = 40
 _MOST_TO_REFINE = 500
@@ -23,6 +23,7 @@ def layout(flows: Flows) -> Tensor:
     Pivot MDS (Brandes and Pich) takes time in proportion to the edges. Small components are then
     refined by stress majorisation. The result is the same on every call.
     """
+    check_network(flows)
     if flows.positions is not None:
         return flows.positions
     count, (source, target) = len(flows.nodes), flows.edge_index.cpu().numpy().astype(np.int32)

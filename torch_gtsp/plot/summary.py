@@ -10,7 +10,16 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows
 from torch_gtsp.models.base import NINETY_PERCENT
-from torch_gtsp.plot.canvas import FILL, INK, MUTED, Floats, as_floats, new_figure, tidy
+from torch_gtsp.plot.canvas import (
+    FILL,
+    INK,
+    MUTED,
+    Floats,
+    as_floats,
+    check_network,
+    new_figure,
+    tidy,
+)
 from torch_gtsp.plot.graph import network
 from torch_gtsp.plot.timeline import series, telling_edges
 
@@ -22,9 +31,10 @@ def overview(
 
     The arguments are those of ``series``.
     """
+    check_network(flows)
     count, observed = len(flows.edge), flows.observed
     estimate = as_floats(filled, count, "filled", "cells")
-    complete = flows.with_value(torch.where(observed, flows.value, torch.from_numpy(estimate)))
+    complete = flows.with_values(torch.where(observed, flows.value, torch.from_numpy(estimate)))
     timed = len(flows.grid.times) > 1
     edges = telling_edges(flows) if timed else [0]
     figure = new_figure(13, 6.5)

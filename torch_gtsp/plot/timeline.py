@@ -18,6 +18,7 @@ from torch_gtsp.plot.canvas import (
     MUTED,
     as_floats,
     as_times,
+    check_network,
     literal,
     new_figure,
     root_figure,
@@ -45,9 +46,11 @@ def series(
             any have some.
         axes: Where to draw, one an edge. The default is a new figure.
     """
+    check_network(flows)
     if flows.time is None:
         raise ValueError("Expected flows with times, but these are static. Use plot.network.")
     names = flows.edge_names
+    edges = [edges] if isinstance(edges, str | int) else edges
     chosen = telling_edges(flows) if edges is None else [_number(edge, names) for edge in edges]
     if axes is None:
         figure = new_figure(9, 0.6 + 1.7 * len(chosen))

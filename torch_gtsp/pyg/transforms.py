@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -90,20 +92,41 @@ def _merge_opposites(data: Data) -> None:
     if not torch.equal(keys[ups], keys[downs]):
         return
     kept = (source <= target).nonzero()[:, 0]
+    _warn_if_unclear(data)
     for name in [name for name in data.edge_attrs() if name != "edge_index"]:
         value = data[name]
         if isinstance(value, list | tuple):
             data[name] = [value[i] for i in kept.tolist()]
-        elif isinstance(value, Tensor):
-            axis = data.__cat_dim__(name, value)
-            _warn_if_lost(name, value.index_select(axis, ups), value.index_select(axis, downs))
-            data[name] = value.index_select(axis, kept)
         else:
-            data[name] = value.take(kept.cpu().numpy(), data.__cat_dim__(name, value))
+            axis = data.__cat_dim__(name, value)
+            _warn_if_lost(name, _take(value, ups, axis), _take(value, downs, axis))
+            data[name] = _take(value, kept, axis)
     data.edge_index = torch.stack([source[kept], target[kept]])
 
 
-def _warn_if_lost(name: str, kept: Tensor, dropped: Tensor) -> None:
+def _take(value: Any, index: Tensor, axis: int) -> Any:
+    if isinstance(value, Tensor):
+        return value.index_select(axis, index)
+    return value.take(index.cpu().numpy(), axis)
+
+
+def _warn_if_unclear(data: Data) -> None:
+    """PyG tells edge attributes by their length, or else by "edge" in their names."""
+    if data.num_nodes != data.edge_index.shape[1]:
+        return
+    for name in data.node_attrs():
+        if name not in ("x", "y", "pos", "normal") and not re.search("node|_mask$", name):
+            warnings.warn(
+                f"This graph has as many nodes as edges, so {name} is taken for a node attribute. "
+                f"If it is on the edges, name it edge_{name}.",
+                stacklevel=5,
+            )
+
+
+def _warn_if_lost(name: str, kept: Any, dropped: Any) -> None:
+    if not isinstance(kept, Tensor) and kept.dtype.kind not in "biufc":
+        return
+    kept, dropped = torch.as_tensor(kept), torch.as_tensor(dropped)
     alike = torch.isclose(kept, dropped, equal_nan=True)
     if kept.is_signed():
         alike |= torch.isclose(kept, -dropped)

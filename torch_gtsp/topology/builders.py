@@ -149,6 +149,8 @@ def _chosen(given: Any, X: CellComplex, k: int, name: str) -> Tensor:
     cells = as_indices(cells, name).flatten()
     if len(cells) and cells.max() >= count:
         raise ValueError(f"{name} holds {int(cells.max())}, but there are {count} {cell_name(k)}.")
+    if len(cells.unique()) < len(cells):
+        raise ValueError(f"{name} repeats an index. If it is a mask, convert it with .bool().")
     return cells
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, TypeVar
 
 import torch
@@ -109,6 +110,14 @@ class CellComplex:
         return len(self.shape) - 1
 
     @property
+    def num_nodes(self) -> int:
+        return self.shape[0]
+
+    @property
+    def num_edges(self) -> int:
+        return self.num_cells(1)
+
+    @property
     def device(self) -> torch.device:
         held: list[SparseMatrix | Tensor] = [*self._boundaries, *self._vertices.values()]
         return held[0].device if held else torch.device("cpu")
@@ -119,7 +128,7 @@ class CellComplex:
         ends = self.vertices(1) if self.dim else torch.zeros(0, 2, device=self.device).long()
         if ends is None:
             raise ValueError("B1 doesn't give every edge one source and one other target.")
-        return ends.T
+        return ends.T.contiguous()
 
     def num_cells(self, k: int) -> int:
         """The number of k-cells, which is zero outside the complex's dimensions."""
@@ -212,8 +221,10 @@ class CellComplex:
         other._weights[k] = w if w.is_floating_point() else w.to(torch.get_default_dtype())
         return other
 
-    def to(self, device: torch.device | str) -> CellComplex:
-        """The same complex on another device."""
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> CellComplex:
+        """The same complex on another device. ``non_blocking`` is accepted, and changes nothing."""
+        if isinstance(device, torch.dtype):
+            raise TypeError("A complex has no dtype: results take that of the signal.")
         if torch.empty(0, device=device).device == self.device:
             return self
         vertices, weights, batch = (
@@ -249,6 +260,8 @@ class CellComplex:
 
     def check_dimension(self, k: int) -> None:
         """Raise unless the complex has a dimension ``k``."""
+        if not isinstance(k, Integral):
+            raise TypeError(f"k must be a dimension such as 1, but is a {type(k).__name__}.")
         if not 0 <= k <= self.dim:
             raise ValueError(f"k must be from 0 to {self.dim} on this complex, but is {k}.")
 
@@ -284,12 +297,14 @@ def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
 
     A node signal ``x`` says how many nodes there are, since the last ones may have no edges.
     """
+    if isinstance(x, CellComplex):
+        raise TypeError("The signal comes first, and then the complex.")
     if isinstance(X, CellComplex):
         return X
     if not (isinstance(X, Tensor) or is_sparse(X)):
         raise TypeError(f"Expected a CellComplex or an edge_index, but got {type(X).__name__}.")
     num_nodes = None
-    if k == 0 and isinstance(x, Tensor) and x.dim():
+    if isinstance(k, Integral) and k == 0 and isinstance(x, Tensor) and x.dim():
         num_nodes = x.shape[cell_axis(x)]
     if is_sparse(X):
         return CellComplex.from_edge_index(X, num_nodes)

@@ -28,8 +28,11 @@ def group_by_dimension(simplices: Iterable[Iterable[int]] | Tensor) -> dict[int,
     blocks: list[Any] = [simplices]
     if getattr(simplices, "ndim", None) != 2:
         by_size: dict[int, list[tuple[int, ...]]] = {}
-        for simplex in map(tuple, simplices):
-            by_size.setdefault(len(simplex), []).append(simplex)
+        try:
+            for simplex in map(tuple, simplices):
+                by_size.setdefault(len(simplex), []).append(simplex)
+        except TypeError as error:
+            raise TypeError(f"Expected a list of simplices, as in [(0, 1, 2)]: {error}.") from None
         blocks = list(by_size.values())
     grouped = {}
     for block in blocks:

@@ -45,7 +45,8 @@ def impute(
         >>> impute(table, model="linear")["A->B"].tolist()
         [1.0, 3.0, 5.0]
     """
-    from torch_gtsp.data.tables import READ_OPTIONS, read_table
+    from torch_gtsp.data.tables import read_table
+    from torch_gtsp.data.tables.options import READ_OPTIONS
 
     options = {name: overrides.pop(name) for name in READ_OPTIONS if name in overrides}
     with seeded(0):
@@ -60,14 +61,15 @@ def impute(
         return filled if estimate.std is None else (filled, read.with_values(estimate.std).frame)
 
 
-def fit(flows: Flows, **overrides: Any) -> TrainedModel:
+def fit(flows: Flows, model: str | torch.nn.Module | None = None, **overrides: Any) -> TrainedModel:
     """Train a model on all observed cells of ``flows``, quietly.
 
     Args:
         flows: The flows, with NaN in the cells that the model must not see.
-        **overrides: Settings, such as ``model="filter_net"``, ``seed=1``, ``signal="count"``,
-            ``trainer={"steps": 100}`` or ``**{"model.channels": 8}``. ``model`` may also be a
-            ``torch.nn.Module``, and ``config_dir`` names a folder with configs of your own.
+        model: A config's name, such as ``"filter_net"``, or a module. The default is
+            ``"hodge_prior"``.
+        **overrides: Settings, such as ``seed=1``, ``signal="count"``, ``trainer={"steps": 100}``
+            or ``**{"model.channels": 8}``. ``config_dir`` names a folder with configs of your own.
 
     Examples:
         >>> values = torch.tensor([[1.0], [torch.nan], [5.0]])
@@ -75,6 +77,7 @@ def fit(flows: Flows, **overrides: Any) -> TrainedModel:
         >>> fit(flows, model="linear").predict(flows).mean.tolist()
         [1.0, 3.0, 5.0]
     """
+    overrides = overrides if model is None else {"model": model, **overrides}
     return _filler(overrides, None).model_for(flows)[0]
 
 
@@ -96,5 +99,7 @@ def train(*, config_dir: PathLike | None = None, **overrides: Any) -> dict[str, 
 
 def _filler(overrides: dict[str, Any], checkpoint: PathLike | None) -> Filler:
     config_dir = overrides.pop("config_dir", None)
+    if isinstance(kind := overrides.get("model"), type):
+        raise TypeError(f"model must be a name or an instance, such as {kind.__name__}().")
     module = overrides.pop("model") if isinstance(overrides.get("model"), torch.nn.Module) else None
     return Filler(as_overrides(overrides), config_dir, checkpoint, module)

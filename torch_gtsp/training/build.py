@@ -28,16 +28,16 @@ _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
 }
 
 
-class DivergenceError(InputError):
+class TrainingDivergedError(InputError):
     """Training reached a loss that is not finite."""
 
 
-def call(node: Mapping[str, Any], key: str, *args: Any) -> Any:
+def call(node: Mapping[str, Any], key: str, *args: Any, **given: Any) -> Any:
     """Call the ``_target_`` of the config under ``key``, and let its own errors through."""
     try:
         target = instantiate(dict(node), _partial_=True, _convert_="all")
-        check_arguments(target.func, target.keywords, key, len(args))
-        return target(*args)
+        check_arguments(target.func, target.keywords | given, key, len(args))
+        return target(*args, **given)
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, ImportError):

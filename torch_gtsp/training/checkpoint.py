@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from torch_gtsp.data import InputError, atomic_write
-from torch_gtsp.data.output import as_path
+from torch_gtsp.data import InputError
+from torch_gtsp.data.output import as_path, atomic_write
 from torch_gtsp.training.config import PathLike
 
 VERSION = 1

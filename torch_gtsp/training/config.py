@@ -185,7 +185,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _unknown_key(key: str, overrides: Sequence[str], config_dir: PathLike | None) -> str:
-    from torch_gtsp.data.tables import READ_OPTIONS
+    from torch_gtsp.data.tables.options import READ_OPTIONS
 
     loader = ConfigLoaderImpl(search_path(config_dir))
     groups = [group for group in loader.list_groups("") if group != "hydra"]

@@ -38,7 +38,8 @@ def optimise(
 ) -> None:
     """Take the optimiser steps of a prepared model. Logs go to ``folder``, if there is one."""
     steps = model.steps if config.steps is None else config.steps
-    if model.steps <= 0 or steps == 0 or not any(p.requires_grad for p in model.parameters()):
+    learns = type(model).loss is not Imputer.loss and model.steps > 0
+    if not (learns and steps and any(p.requires_grad for p in model.parameters())):
         return
     model.steps = steps
     saved = None if resume is None else resume.load()

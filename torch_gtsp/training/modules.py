@@ -13,9 +13,10 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
+from torch_gtsp.data import InputError
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
-from torch_gtsp.training.build import DivergenceError, Recipe
+from torch_gtsp.training.build import Recipe, TrainingDivergedError
 from torch_gtsp.training.checkpoint import ResumeFile
 from torch_gtsp.training.config import TrainerConfig
 from torch_gtsp.training.quiet import silence_lightning
@@ -107,9 +108,12 @@ class ImputerModule(LightningModule):
         seed_global = torch.default_generator.manual_seed
         (seed_global if self.device.type == "cpu" else torch.manual_seed)(batch ^ 0x9E3779B9)
         loss = self.model.loss(step, torch.Generator().manual_seed(batch))
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            came = f"shape {list(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            raise InputError(f"{type(self.model).__name__}.loss must be one number, but is {came}.")
         self._losses.append(loss.item())
         if not math.isfinite(self._losses[-1]):
-            raise DivergenceError(
+            raise TrainingDivergedError(
                 f"Training diverged: the loss is {self._losses[-1]} at step {step + 1}. "
                 f"Try a trainer.learning_rate below {self.schedule.peak:g}."
             )

@@ -25,13 +25,13 @@ def split_cells(flows: Flows, config: Config) -> Split:
     """The mask picks the test cells, and then validation cells of the same pattern."""
     generator = torch.Generator().manual_seed(config.seed)
     # The mask is shown where the values are, but not what they are.
-    pattern = flows.with_value(torch.zeros_like(flows.value)).hide(~flows.observed)
-    test = call(config.mask, "mask", pattern, generator) & flows.observed
+    pattern = flows.with_values(torch.zeros_like(flows.value)).hide(~flows.observed)
+    test = call(config.mask, "mask", pattern, generator=generator) & flows.observed
     validation = torch.zeros_like(test)
     if config.validation:
         smaller = {**config.mask, "share": config.validation}
         try:
-            validation = call(smaller, "mask", pattern.hide(test), generator)
+            validation = call(smaller, "mask", pattern.hide(test), generator=generator)
         except InputError as error:
             raise InputError(
                 "The mask leaves too few cells to keep some for validation. "
@@ -50,6 +50,13 @@ def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
         >>> relative_squared_error(torch.tensor([3.0, 3.0]), torch.tensor([3.0, 4.0]))
         0.04
     """
+    estimate, truth = torch.as_tensor(estimate), torch.as_tensor(truth)
+    if estimate.shape != truth.shape:
+        raise ValueError(
+            f"estimate and truth must have one shape, but have {list(estimate.shape)} and "
+            f"{list(truth.shape)}."
+        )
+    estimate, truth = estimate.detach(), truth.detach()
     if not truth.any():
         return float("inf") if estimate.any() else 0.0
     size = truth.abs().max()

@@ -20,9 +20,10 @@ from hydra.types import RunMode
 from hydra.version import setbase
 from omegaconf import DictConfig
 
-from torch_gtsp.data import InputError, check_writable
+from torch_gtsp.data import InputError
+from torch_gtsp.data.output import check_writable
 from torch_gtsp.training import config as configs
-from torch_gtsp.training.build import DivergenceError
+from torch_gtsp.training.build import TrainingDivergedError
 from torch_gtsp.training.config import Config, PathLike
 from torch_gtsp.training.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
@@ -79,7 +80,7 @@ class _Job:
         config = replace(configs.check(composed, runtime.choices), output_dir=runtime.output_dir)
         try:
             error: float | None = self.run(config)["validation_error"]
-        except DivergenceError:
+        except TrainingDivergedError:
             if not self.searching:
                 raise
             return math.inf  # a search learns from this, and goes on

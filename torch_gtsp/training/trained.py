@@ -54,9 +54,10 @@ class TrainedModel:
             if flows.observed.all():
                 return Estimate(flows.value.clone(), torch.zeros_like(flows.value) if std else None)
             match = self._layout.match(flows, self.counts)
-            given = match.flows.with_value(match.flows.value / self._unit)
+            given = match.flows.with_values(match.flows.value / self._unit)
             self.model.eval()
             estimate = self.model.predict(given, std=std)
+            _check_estimate(estimate, type(self.model).__name__, len(given.value))
             mean = self._per_cell(estimate.mean, flows, flows.value, match.sign)
             if self.counts:
                 mean = mean.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
@@ -121,7 +122,7 @@ def fit_model(
     with seeded(config.seed):
         model.eval()
         model.finish()
-        return TrainedModel(model, counts, Layout.of(flows), unit, _plain_arguments(model, source))
+        return TrainedModel(model, counts, Layout.of(flows), unit, _plain_arguments(model))
 
 
 def load_model(
@@ -170,6 +171,18 @@ def check_flows(flows: Flows, counts: bool) -> None:
         raise InputError(f"{expected}, but {edge} has {float(value[cell])!r}.")
 
 
+def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"{name}.predict must return an Estimate, not {type(estimate).__name__}.")
+    for part in (estimate.mean, estimate.mean if estimate.std is None else estimate.std):
+        if not isinstance(part, Tensor) or part.shape != (cells,):
+            came = list(part.shape) if isinstance(part, Tensor) else type(part).__name__
+            raise InputError(
+                f"{name}.predict must give tensors with one number a cell, [{cells}], but gave "
+                f"{came}. flows.pick turns [steps, edges] into that."
+            )
+
+
 def _unit(flows: Flows) -> float:
     """One, or for extreme values the power of two, by which division is exact, nearest in size."""
     size = float(flows.value.nan_to_num().abs().max())
@@ -212,13 +225,10 @@ def _fingerprint(flows: Flows, config: Config) -> str:
     return digest.hexdigest()
 
 
-def _plain_arguments(model: Imputer, source: ModelSource) -> dict[str, Any] | None:
-    """The arguments that make ``model`` again, if it is ours and they are plain data."""
+def _plain_arguments(model: Imputer) -> dict[str, Any] | None:
+    """The arguments that make ``model`` again, if it is ours and holds no module of the user's."""
     ours = getattr(models, type(model).__name__, None) is type(model)
-    if not ours or isinstance(source, torch.nn.Module) or isinstance(model, models.NetworkImputer):
-        return None
-    arguments = {key: value for key, value in source.items() if not key.startswith("_")}
-    return None if "_target_" in repr(arguments) else arguments
+    return model._arguments if ours and not isinstance(model, models.NetworkImputer) else None
 
 
 def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
@@ -226,7 +236,7 @@ def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
     kind = getattr(models, name) if name in models.__all__ else None
     if not (isinstance(kind, type) and issubclass(kind, Imputer) and isinstance(arguments, dict)):
         raise InputError(
-            f"{path} holds a model ({name}) that was not made from one of our configs, and a "
+            f"{path} holds a model ({name}) with code of your own in it, and a "
             "checkpoint never runs code. Name the model as you did for training, with model=."
         )
     check_arguments(kind, arguments, "model")

@@ -56,7 +56,7 @@ def test_no_config_is_left_untested():
 @pytest.mark.parametrize("name", ["points", "gaps", "edges", "clocks"])
 def test_each_mask_config_hides_its_share(name):
     hide = instantiate(configured(f"+mask={name}", "mask.share=0.4").mask)
-    hidden = hide(datasets.synthetic(), torch.Generator().manual_seed(0))
+    hidden = hide(datasets.synthetic(), generator=torch.Generator().manual_seed(0))
     assert hidden.double().mean() == pytest.approx(0.4, abs=0.02)
 
 

@@ -168,3 +168,9 @@ def test_an_index_of_dates_wins_over_columns_derived_from_it():
     index = pd.date_range("2024-01-01 23:00", periods=2, freq="h")
     frame = pd.DataFrame({"hour": index.hour, "day": index.day, "A->B": [1, 2]}, index)
     assert read_table(frame).flows.time.diff().tolist() == [3600]
+
+
+def test_an_index_of_numbers_is_noted_since_it_may_be_left_over():
+    frame = pd.DataFrame({"A->B": [1, None, 3]})
+    assert "the index is taken for it" in read_table(frame.iloc[[2, 0, 1]]).notes[0]
+    assert not read_table(frame.set_axis(pd.date_range("2024", periods=3))).notes

@@ -34,6 +34,12 @@ def test_an_exact_method_takes_over_on_three_cells():
     assert torch.equal(blend.mix(answers), truth)
 
 
+def test_of_two_exact_methods_ours_is_used():
+    blend, truth = Blend({"rough": 1.0, "exact": 0.0}), torch.randn(3).double()
+    blend.fit({"rough": truth + 0.1, "exact": truth + 1e-12, "curl-free": truth}, truth)
+    assert blend.weight("exact") == 1
+
+
 def test_independent_errors_are_weighted_by_their_precision():
     blend, truth = Blend({"ours": 1.0}), torch.randn(20_000).double()
     noisy = {"ours": 2, "linear interpolation": 1, "edge mean": 30}

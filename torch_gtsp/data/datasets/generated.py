@@ -72,7 +72,7 @@ def synthetic(
     return Flows.from_matrix(
         flow if steps else flow[0],
         edge_index,
-        _START + 3600 * torch.arange(steps),
+        _START + 3600 * torch.arange(steps) if steps else None,
         dated=steps > 0,
         positions=torch.stack([node % width, node // width], dim=1).double(),
         provenance=_PROVENANCE,

@@ -207,7 +207,8 @@ def _time_columns(
         found = found if repeats.duplicated().any() or found < [sheet.levels] else []
     elif not found:
         found = [0] if 0 in others else []
-    if found and found[0] >= sheet.levels:
+    # An index of numbers may be left over from sorting or filtering.
+    if found and (found[0] >= sheet.levels or not _holds_dates(sheet, found[0])):
         sheet.notes.append(
             f"No column is named time, so {sheet.column(found[0])} is taken for it. "
             "If that is wrong, pass time_column=NAME or time_column=none."

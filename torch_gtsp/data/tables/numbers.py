@@ -23,7 +23,9 @@ from torch_gtsp.data.tables.sheet import (
     Sheet,
     arrow_text,
     as_text,
+    blanked,
     first,
+    matches,
     quoted,
 )
 
@@ -61,7 +63,7 @@ def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[
     values, digits = np.concatenate(typed), pa.concat_arrays(texts)
     if digits.null_count < len(digits):
         empty = pc.is_in(pc.utf8_lower(digits), pa.array([*MISSING, *options.missing], digits.type))
-        digits = plain_digits(pc.if_else(empty, None, digits), place, sheet, options.decimal)
+        digits = plain_digits(blanked(digits, empty), place, sheet, options.decimal)
         parsed = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
         values = np.where(np.isnan(parsed), values, parsed)
     for word in options.missing:
@@ -88,13 +90,13 @@ def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[
 
 
 def are_numbers(texts: Any) -> Booleans:
-    return _matches(texts, _PATTERNS["point"]) | _matches(texts, _PATTERNS["comma"])
+    return matches(texts, _PATTERNS["point"]) | matches(texts, _PATTERNS["comma"])
 
 
 def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal: str | None) -> Any:
     """Numbers in the form ``-1234.5``. Nulls stay null."""
     given = texts.is_valid().to_numpy(zero_copy_only=False)
-    plain = _matches(texts, _PLAIN)
+    plain = matches(texts, _PLAIN)
     if (plain == given).all() and (decimal == "point" or (not decimal and sheet.delimiter == ",")):
         return texts
 
@@ -102,14 +104,14 @@ def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal:
         return f"{quoted(texts[first(flags)].as_py())} in {place(first(flags))}"
 
     if (plain != given).any():
-        if (negative := _matches(texts, _ACCOUNTING)).any():
+        if (negative := matches(texts, _ACCOUNTING)).any():
             sheet.notes.append(f"Numbers such as {cell(negative)} are read as negative.")
             texts = pc.replace_substring_regex(texts, _ACCOUNTING, r"-\1\2")
-        if _matches(texts, r"[\x{ff0b}-\x{ff19}]").any():
+        if matches(texts, r"[\x{ff0b}-\x{ff19}]").any():
             for letter in "+,-.0123456789":  # the wide forms of East Asian keyboards
                 texts = pc.replace_substring(texts, chr(ord(letter) + 0xFEE0), letter)
-    infinite = _matches(texts, _INFINITY)
-    fits = {mark: _matches(texts, pattern) | infinite for mark, pattern in _PATTERNS.items()}
+    infinite = matches(texts, _INFINITY)
+    fits = {mark: matches(texts, pattern) | infinite for mark, pattern in _PATTERNS.items()}
     if (words := given & ~fits["point"] & ~fits["comma"]).any():
         word = texts[first(words)].as_py()
         option = f"missing={word}" if word.isalnum() and len(word) < 20 else "missing=WORD"
@@ -144,7 +146,7 @@ def _find_decimal(
             "Correct one of them."
         )
     both = fits["point"] & fits["comma"]
-    dotted, with_comma = both & _matches(texts, r"\."), both & _matches(texts, ",")
+    dotted, with_comma = both & matches(texts, r"\."), both & matches(texts, ",")
     doubtful = dotted | with_comma
     if points.any() or not (commas.any() or doubtful.any()):
         decimal, told = "point", with_comma
@@ -197,8 +199,3 @@ def _split(column: Any) -> tuple[Floats, Any]:
         elif value is not None:
             words[row] = as_text(value)
     return numbers, pa.array(words, kind)
-
-
-def _matches(texts: Any, pattern: str) -> Booleans:
-    found = pc.match_substring_regex(texts, pattern).fill_null(False)
-    return np.asarray(found.to_numpy(zero_copy_only=False))

@@ -26,7 +26,7 @@ _OTHER_FORMATS = ".xls .xlsm .ods .json .jsonl .zip .bz2 .xz .zst .feather .h5 .
 _BATCH = 500_000
 
 
-class Result:
+class FilledTable:
     """A table with new values, ready to use or to write."""
 
     def __init__(self, sheet: Sheet, digits: Mapping[int, Any] | None = None) -> None:
@@ -45,7 +45,7 @@ class Result:
                 frame.columns = sheet.frame.columns.copy()
         return frame
 
-    def _extended(self, columns: Mapping[str, Any]) -> Result:
+    def _extended(self, columns: Mapping[str, Any]) -> FilledTable:
         """The table with more columns. A name that is taken gets a prefix."""
         labels = list(self._sheet.labels)
         for name in columns:
@@ -55,7 +55,7 @@ class Result:
         sheet = replace(
             self._sheet, labels=labels, columns=[*self._sheet.columns, *columns.values()]
         )
-        return Result(sheet, self._digits)
+        return FilledTable(sheet, self._digits)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write atomically, in the format that the name asks for. Text is UTF-8."""

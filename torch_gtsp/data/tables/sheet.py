@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from torch_gtsp.data.errors import InputError
@@ -105,6 +106,20 @@ def arrow_text(column: Any) -> Any:
     """A column of text or real numbers as one Arrow array of text, with nulls kept."""
     values = pa.array(column, from_pandas=True).cast(pa.large_string())
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def matches(texts: Any, pattern: str) -> Booleans:
+    """Which of some Arrow texts hold the pattern. A null doesn't."""
+    found = pc.match_substring_regex(texts, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def blanked(texts: Any, where: Any) -> Any:
+    """Arrow text with nulls where the flags are true.
+
+    ``if_else`` with a null would do it, but older pyarrow garbles a sliced array there (GH-49410).
+    """
+    return texts.take(pa.array(np.arange(len(texts)), mask=np.asarray(where, bool)))
 
 
 def quoted(text: str) -> str:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
@@ -20,8 +19,8 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
 from torch_gtsp.data.tables.header import Header
 from torch_gtsp.data.tables.regular import regular_times
-from torch_gtsp.data.tables.result import Result, check_format
-from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet
+from torch_gtsp.data.tables.result import FilledTable, check_format
+from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, blanked, matches
 from torch_gtsp.data.tables.times import Times
 from torch_gtsp.data.tables.workbook import check_text
 
@@ -57,7 +56,7 @@ class FlowTable:
         """What the reader assumed, with the option that changes it. Show these to the user."""
         return list(self._sheet.notes)
 
-    def filled(self, values: Tensor, *, counts: bool = False) -> Result:
+    def filled(self, values: Tensor, *, counts: bool = False) -> FilledTable:
         """The table with its gaps filled from ``values``, which has one value a cell of ``flows``.
 
         Observed entries stay exactly as they were. With ``counts``, the others are rounded.
@@ -72,13 +71,13 @@ class FlowTable:
             if self._digits is not None:
                 texts = self._digits[i * rows : (i + 1) * rows]
                 if columns[-1].dtype.kind != "f":
-                    texts = pc.if_else(pc.match_substring_regex(texts, r"^-?\d+$"), texts, None)
-                digits[place] = pc.if_else(gaps[i], None, texts)
-        return Result(self._with_columns(columns), digits)
+                    texts = blanked(texts, ~matches(texts, r"^-?\d+$"))
+                digits[place] = blanked(texts, gaps[i])
+        return FilledTable(self._with_columns(columns), digits)
 
-    def with_values(self, values: Tensor) -> Result:
+    def with_values(self, values: Tensor) -> FilledTable:
         """The table with every entry replaced, as by a standard deviation."""
-        return Result(self._with_columns([pd.Series(row) for row in self._entries(values)]))
+        return FilledTable(self._with_columns([pd.Series(row) for row in self._entries(values)]))
 
     def every(self, step: str | float | timedelta) -> FlowTable:
         """A table with a row at each multiple of ``step``, such as ``"15min"``.
@@ -114,11 +113,11 @@ class FlowTable:
         columns += [pd.Series(row) for row in value[cell]]
         sheet = Sheet(labels, columns, notes=self.notes)
         if self._sheet.levels and self._header.time == (0,):
-            sheet = Sheet.from_frame(Result(sheet).frame.set_index(labels[0]))
+            sheet = Sheet.from_frame(FilledTable(sheet).frame.set_index(labels[0]))
             sheet.notes.extend(self.notes)
         return FlowTable(flows, sheet, header, self._times, cell, value[cell], None, self._path)
 
-    def decomposed(self, flow: Tensor, parts: HodgeParts) -> Result:
+    def decomposed(self, flow: Tensor, parts: HodgeParts) -> FilledTable:
         """A table of the gradient, curl and harmonic parts, and the potential at both ends.
 
         A static table gains five columns. Any other becomes a long table on ``flows.grid``.
@@ -143,7 +142,7 @@ class FlowTable:
         if self._times is not None:
             columns = self._long_columns(self._times.show(self.flows.grid.times.numpy()))
             columns += [pd.Series(x.cpu().double().numpy()) for x in flat.values()]
-            return Result(Sheet(["time", "source", "target", *flat], columns))
+            return FilledTable(Sheet(["time", "source", "target", *flat], columns))
         filled = self.filled(flat.pop("flow"))
         return filled._extended({name: pd.Series(self._entries(x)[0]) for name, x in flat.items()})
 

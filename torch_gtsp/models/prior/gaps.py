@@ -102,5 +102,5 @@ def same_cells(a: Flows, b: Flows) -> bool:
 
 def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
     """The curl-free fit, which follows ``estimate`` wherever a step's own edges leave it open."""
-    start = CurlFree().predict(flows.with_value(estimate)).mean
-    return start + CurlFree().predict(flows.with_value(flows.value - start)).mean
+    start = CurlFree().predict(flows.with_values(estimate)).mean
+    return start + CurlFree().predict(flows.with_values(flows.value - start)).mean

@@ -36,7 +36,7 @@ class HodgePrior(Imputer):
     def __init__(self, rank: int = 12) -> None:
         super().__init__()
         check_count("rank", rank, 1)
-        self.rank = rank
+        self.rank, self._arguments = rank, {"rank": rank}
         self._sample: Tensor | None = None  # some steps of the last answer, to describe
 
     def prepare(self, flows: Flows) -> None:
@@ -47,7 +47,7 @@ class HodgePrior(Imputer):
         unit = largest * (known / largest).square().mean().sqrt() if largest else largest + 1
         self.register_buffer("unit", unit)
         self.register_buffer("floor", known.new_tensor(0 if known.min() >= 0 else -torch.inf))
-        self._flows = flows = flows.with_value(flows.value / unit)
+        self._flows = flows = flows.with_values(flows.value / unit)
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
         self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
@@ -74,7 +74,8 @@ class HodgePrior(Imputer):
 
     @torch.no_grad()
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        scaled = flows.with_value(flows.value / self.unit)
+        self._check_prepared()
+        scaled = flows.with_values(flows.value / self.unit)
         filled = self._filled
         if filled is None or not same_cells(scaled, self._flows):
             filled = self._fill_gaps(scaled)
@@ -85,7 +86,7 @@ class HodgePrior(Imputer):
             whole, spread = self.edges.fill(_snapshots(filled))
             mean = mean.where(filled.observed, flows.pick(whole.T))
             deviation = deviation.where(filled.observed, flows.pick(spread.T))
-        snapshots = _snapshots(flows.with_value(mean))
+        snapshots = _snapshots(flows.with_values(mean))
         self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
         if not (flows.value < 0).any():
             mean = mean.clamp_min(self.floor)
@@ -109,7 +110,7 @@ class HodgePrior(Imputer):
         if not cells.any():
             return flows
         found = self.gaps.fill(flows, cells, partial(self.report, "Filling the gaps"))
-        return flows.with_value(flows.value.masked_scatter(cells, found))
+        return flows.with_values(flows.value.masked_scatter(cells, found))
 
     @staticmethod
     def _roughly_filled(flows: Flows) -> Tensor:
@@ -120,7 +121,7 @@ class HodgePrior(Imputer):
         if seen.all():  # no edge will ever have to be filled from the others alone
             return torch.full((flows.num_edges, 1), torch.nan)
         rough = flows.value.where(flows.observed, LinearInterpolation().predict(flows).mean)
-        return _snapshots(flows.with_value(rough).hide(~seen[flows.edge]))
+        return _snapshots(flows.with_values(rough).hide(~seen[flows.edge]))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Stay on the CPU, in the precision chosen here: the sparse solves need both."""
