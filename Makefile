@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := .venv-oldest
 SPARSE := .venv-sparse
 INSTALL := -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint docs test-sparse
+.PHONY: run test lint docs test-oldest test-sparse
 
 run: $(VENV)/.installed
 	$(BIN)/gtsp train
@@ -20,6 +21,14 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
+
+# Each dependency but torch, at the least version that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n '/^dependencies/,/^]/{/"torch>/d;s/^ *"\(.*\)>=\([^,"]*\).*/\1==\2/p;}' pyproject.toml \
+		> $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/python $(INSTALL) --constraint $(OLDEST)/oldest.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest --numprocesses 2
 
 # PyG behaves differently once torch-sparse is present, so it gets an environment of its own.
 # It compiles against the installed torch, which rules out pip's isolated build.

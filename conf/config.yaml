@@ -9,7 +9,7 @@ defaults:
   - override hydra/job_logging: none
 
 seed: 0
-# real, or count for whole numbers that are never negative.
+# real; count for whole numbers that are never negative; ratio for rates that multiply along a path.
 signal: real
 # The share of the cells left by the mask that is kept from training, to choose settings by.
 validation: 0.1

@@ -9,7 +9,7 @@ from torch_gtsp.data import masks
 from torch_gtsp.data.tables import read_table
 from torch_gtsp.training import fit
 
-MASKS = {"points": (masks.points, 0.9), "gaps": (masks.gaps, 0.3)}
+MASKS = {"points": (masks.points, 0.9), "gaps": (masks.gaps, 0.3), "edges": (masks.edges, 0.3)}
 
 
 def coverage(path: Path, mask: str, seed: int) -> float:
@@ -26,7 +26,12 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="+", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    print("| table | 90% hidden at random | 30% hidden in gaps of 24 steps |\n|---|---|---|")
+    print("| table | 90% hidden at random | 30% in gaps of 24 steps | 30% of edges |")
+    print("|---|---|---|---|")
     for table in arguments.tables:
-        shares = (f"{coverage(table, mask, arguments.seed):.1%}" for mask in MASKS)
+        static = read_table(table).kind == "static"
+        shares = (
+            "" if static and mask != "edges" else f"{coverage(table, mask, arguments.seed):.1%}"
+            for mask in MASKS
+        )
         print(f"| {table.stem} | {' | '.join(shares)} |", flush=True)

@@ -8,4 +8,4 @@ learning_rate: null
 loggers: [csv]
 log_every: 10
 # Seconds between saves of the state from which a killed run resumes.
-save_every: 10
+save_seconds: 10

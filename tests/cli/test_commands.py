@@ -36,7 +36,7 @@ def test_impute_writes_the_table_its_deviations_and_a_plot(capsys):
     std, gaps = pd.read_csv("std.csv", index_col=0), pd.read_csv("in.csv", index_col=0).isna()
     assert not std[~gaps].any(axis=None)
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
-    assert "Filled 2 of 12 cells" in capsys.readouterr().out
+    assert "Filled 2 gaps" in capsys.readouterr().out
 
 
 def test_reading_options_are_plain_text():
@@ -95,6 +95,7 @@ def test_show_config(capsys):
         (["impute", "[none].csv", "-o", "out.csv"], "[none].csv"),
         (["impute", "in.csv", "-o", "no/out.csv"], "no folder"),
         (["impute", "in.csv", "-o", "in.csv"], "both in.csv"),
+        (["impute", "in.csv", "-o", "-"], "file's name"),
         ([*IMPUTE, "--std", "./out.csv"], "both out.csv"),
         ([*IMPUTE, "--std", "no/std.csv"], "no folder"),
         ([*IMPUTE, "--plot", "plot.csv"], "plot.csv"),
@@ -108,7 +109,7 @@ def test_show_config(capsys):
         ([*IMPUTE, "sinal=count"], "Did you mean signal?"),
         ([*IMPUTE, "decimals=comma"], "Did you mean decimal?"),
         ([*IMPUTE, "sep=tab"], "delimiter"),
-        ([*IMPUTE, "signal=counts"], "real or count"),
+        ([*IMPUTE, "signal=counts"], "real, count or ratio"),
         ([*IMPUTE, "mask.share=0.5"], "setting of `gtsp train`"),
         ([*IMPUTE, "model=best"], "Choose from curl_free"),
         (
@@ -164,3 +165,12 @@ def test_progress_shows_names_as_they_are(terminal, capsys, monkeypatch):
     for done in (0, 0.5, 1):
         report("Reading [/x]", done)
     assert "Reading [/x]" in capsys.readouterr().err
+
+
+def test_ratios_are_decomposed_into_factors():
+    Path("in.csv").write_text("source,target,flow\nA,B,2\nB,C,4\nC,A,1\n")
+    assert main(["decompose", "in.csv", "-o", "out.csv", "signal=ratio"]) == 0
+    parts = pd.read_csv("out.csv")
+    assert parts["curl"].tolist() == pytest.approx([2, 2, 2])
+    assert parts["gradient"].tolist() == pytest.approx([1, 2, 0.5])
+    assert parts["flow"].tolist() == [2, 4, 1]

@@ -118,3 +118,9 @@ def test_arrays_and_a_single_edge_are_taken_and_other_objects_are_named():
         plot.network(flows.to_complex(), torch.ones(4))
     with pytest.raises(ValueError, match="step must be below 3"):
         plot.hodge_parts(flows, parts_of(flows), step=99)
+
+
+def test_no_line_crosses_a_break_in_the_times():
+    flows = Flows.from_matrix([[1], [2], [3], [4]], [[0], [1]], [0, 1, 500, 501])
+    (line,) = plot.series(flows).axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), [1, 2, np.nan, 3, 4])

@@ -243,3 +243,21 @@ def test_a_class_and_an_untrained_model_are_explained():
         fit(ONE_GAP, Mean)
     with pytest.raises(RuntimeError, match="untrained"):
         HodgePrior().predict(ONE_GAP)
+
+
+def test_ratios_multiply_along_a_path():
+    rates = pd.DataFrame({"USD->EUR": [0.9, 0.8], "USD->GBP": [0.81, 0.6], "EUR->GBP": NAN})
+    filled = impute(rates, signal="ratio")
+    assert filled["EUR->GBP"].tolist() == pytest.approx([0.9, 0.75])
+    assert filled["USD->GBP"].tolist() == [0.81, 0.6]
+    with pytest.raises(InputError, match=r"positive numbers, but USD->EUR has -0\.9 at time 0"):
+        impute(-rates, signal="ratio")
+
+
+def test_mistaken_arguments_are_named(table):
+    with pytest.raises(TypeError, match="std must be True or False"):
+        impute(table, std="std.csv")
+    with pytest.raises(InputError, match="chosen by name"):
+        impute(table, trainer=200)
+    with pytest.raises(InputError, match="diverged"):
+        impute(table, model="filter_net", trainer={"steps": 10, "learning_rate": 1e9})

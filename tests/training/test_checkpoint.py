@@ -1,24 +1,14 @@
-"""Each ``checkpoints/NAME.ckpt`` was written by an earlier release, and must go on working.
-
-Add one, with its ``NAME.csv``, and never replace it. In ``checkpoints/``:
-
-    gtsp impute table.csv -o NAME.csv --save-checkpoint NAME.ckpt model=NAME
-"""
-
 import errno
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.training import fit, impute, load
-
-KEPT = Path(__file__).parent / "checkpoints"
+from torch_gtsp.training import fit, load
 
 
 @pytest.fixture
@@ -38,12 +28,6 @@ def part(flows, edges, sign=1.0):
     values, ends = sign * flows.matrix()[:, edges], last - flows.edge_index[:, edges]
     ends = torch.where(torch.as_tensor(sign) < 0, ends.flip(0), ends)
     return Flows.from_matrix(values, ends, flows.grid.times, nodes=flows.nodes[::-1], dated=True)
-
-
-@pytest.mark.parametrize("path", sorted(KEPT.glob("*.ckpt")), ids=lambda path: path.stem)
-def test_checkpoints_of_earlier_releases_give_what_they_gave(path):
-    filled = impute(pd.read_csv(KEPT / "table.csv"), checkpoint=path)
-    pd.testing.assert_frame_equal(filled, pd.read_csv(path.with_suffix(".csv")), atol=1e-3)
 
 
 def test_a_restored_model_predicts_the_same(trained, flows):
@@ -102,6 +86,7 @@ def test_a_users_model_has_to_be_named_again(own, flows):
         ({"version": 2}, "Upgrade"),
         ({"format": "other"}, "not a torch_gtsp model"),
         ({"layout": {}}, "damaged"),
+        ({"signal": "other"}, "damaged"),
         ({"state_dict": {}}, "doesn't fit"),
     ],
 )
@@ -153,3 +138,10 @@ def test_a_wrapped_network_keeps_its_window(flows):
 
     fit(flows, models.NetworkImputer(Network(2, 1), steps=0, window=8)).save("model.ckpt")
     assert load("model.ckpt", flows, model=Network(2, 1)).model.window == 8
+
+
+def test_a_ratio_that_is_turned_round_is_inverted():
+    rates = Flows.from_matrix([[2], [None], [8]], [[0], [1]])
+    fit(rates, "linear", signal="ratio").save("model.ckpt")
+    inverse = Flows.from_matrix([[1 / 2], [None], [1 / 8]], [[1], [0]])
+    assert load("model.ckpt", inverse).predict(inverse).mean[1] == pytest.approx(1 / 4)

@@ -76,7 +76,7 @@ def test_the_values_of_test_cells_change_no_prediction(truth, model, monkeypatch
 
 
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(own, tmp_path):
-    settings = SMALL | {"model": "level", "model.notes": tmp_path, "trainer.save_every": 0}
+    settings = SMALL | {"model": "level", "model.notes": tmp_path, "trainer.save_seconds": 0}
     command = ["train", "--config-dir", own, "output_dir=run", *as_overrides(settings)]
     killed = subprocess.run(
         [sys.executable, "-m", "torch_gtsp.cli", *command],

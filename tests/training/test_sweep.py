@@ -24,7 +24,7 @@ def test_a_grid_is_gathered_into_one_table(capsys):
     ]
     assert len(table[["model", "mask.share"]].drop_duplicates()) == 4
     assert table["validation_error"].is_monotonic_increasing
-    assert "simple_error" in capsys.readouterr().out
+    assert "baseline_error" in capsys.readouterr().out
 
 
 def test_optuna_minimises_the_validation_error():
@@ -73,3 +73,16 @@ def test_the_slurm_config_runs_in_local_mode():
 def test_mistakes_in_a_sweep_are_explained(words, message, capsys):
     assert main(["train", *SMALL, *words]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_sweep_may_be_run_again_but_overwrites_no_other(capsys):
+    first = swept("-m", "model=linear", "seed=0,1")
+    pd.testing.assert_frame_equal(swept("-m", "model=linear", "seed=0,1"), first)
+    assert main(["train", *SMALL, "-m", "model=edge_mean"]) == 1
+    assert "another sweep" in capsys.readouterr().err
+
+
+def test_slurm_is_asked_for_before_any_job(monkeypatch, capsys):
+    monkeypatch.setenv("PATH", "")
+    assert main(["train", *SMALL, "-m", "hydra/launcher=slurm"]) == 1
+    assert "slurm_local" in capsys.readouterr().err

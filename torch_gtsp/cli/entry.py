@@ -30,6 +30,7 @@ tables (CSV, xlsx, Parquet or TNTP), in which an empty flow is a value to fill:
 
 settings:
   signal=count             whole numbers that are never negative
+  signal=ratio             positive rates that multiply along a path, as exchange rates do
   model=NAME  seed=N       another model, or another random draw
   dates=dmy decimal=comma  how to read the file; a message says when one is needed"""
 

@@ -10,12 +10,14 @@ from pathlib import Path
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import split_read_options
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.errors import counted
 from torch_gtsp.data.output import check_writable
 from torch_gtsp.data.tables import FlowTable, read_table
-from torch_gtsp.hodge import hodge_decompose
+from torch_gtsp.hodge import HodgeParts, hodge_decompose
 from torch_gtsp.models import Estimate
 from torch_gtsp.training import TrainedModel
 from torch_gtsp.training.filling import Filler
+from torch_gtsp.training.signals import additive
 
 
 def impute(arguments: Namespace) -> None:
@@ -27,7 +29,7 @@ def impute(arguments: Namespace) -> None:
     flows = table.flows
     wants_std = arguments.std is not None or arguments.plot is not None
     trained, estimate = _fill(filler, flows, std=wants_std, keep=kept is not None)
-    table.filled(estimate.mean, counts=trained.counts).write(arguments.output)
+    table.filled(estimate.mean, counts=trained.signal == "count").write(arguments.output)
     if arguments.std is not None and estimate.std is not None:
         table.with_values(estimate.std).write(arguments.std)
     if kept is not None:
@@ -36,8 +38,7 @@ def impute(arguments: Namespace) -> None:
         from torch_gtsp import plot
 
         plot.save(plot.overview(flows, estimate.mean, estimate.std), arguments.plot)
-    empty = int((~flows.observed).sum())
-    say(f"Filled {empty:,} of {len(flows.value):,} cells, and wrote {arguments.output}")
+    say(f"Filled {counted(table.gaps, 'gap')}, and wrote {arguments.output}")
 
 
 def decompose(arguments: Namespace) -> None:
@@ -45,12 +46,16 @@ def decompose(arguments: Namespace) -> None:
     table, filler = _start(arguments, arguments.output)
     flows, on_grid = table.flows, table.flows.on_grid()
     if not on_grid.observed.all():
-        say(f"Filling {int((~on_grid.observed).sum()):,} empty cells first.")
-    _, estimate = _fill(filler, on_grid, std=False, keep=False)
-    flow = on_grid.with_values(estimate.mean).matrix().T
+        say(f"Filling {counted(int((~on_grid.observed).sum()), 'gap')} first.")
+    trained, estimate = _fill(filler, on_grid, std=False, keep=False)
+    filled = on_grid.with_values(estimate.mean)
+    flow = additive(filled, trained.signal).matrix().T
     X = flows.to_complex(fill_triangles=not arguments.hollow)
     parts = hodge_decompose(flow, X)
-    table.decomposed(flow, parts).write(arguments.output)
+    factors = parts
+    if trained.signal == "ratio":
+        factors = HodgeParts(**{name: part.exp() for name, part in vars(parts).items()})
+    table.decomposed(filled.matrix().T, factors).write(arguments.output)
     if arguments.plot is not None:
         from torch_gtsp import plot
 

@@ -58,6 +58,8 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _target(path: str | os.PathLike[str]) -> Path:
+    if os.fspath(path) == "-":
+        raise InputError("Can't write -: expected a file's name. Messages use standard output.")
     given = as_path(path)
     target = given if _is_stream(given) else Path(os.path.realpath(given))
     if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):

@@ -39,13 +39,14 @@ class Imputer(torch.nn.Module, ABC):
         steps: How many optimiser steps to take, if there is a ``loss``. The default is 1,000.
             ``prepare`` may set it, and 0 says that there is nothing to learn.
         learning_rate: Adam's peak learning rate, by default 0.01. ``prepare`` may set it.
-        counts: Whether the values are counts. The loop sets it before ``prepare``.
+        signal: ``"real"``, ``"count"``, or ``"ratio"``, in which case the flows are logarithms.
+            The loop sets it before ``prepare``.
         report: Told the name of any long piece of work, and the share of it that is done.
     """
 
     steps = 1000
     learning_rate = 1e-2
-    counts = False
+    signal = "real"
 
     def __init__(self) -> None:
         super().__init__()

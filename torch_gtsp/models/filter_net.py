@@ -122,6 +122,8 @@ class FilterNet(Imputer):
         held, guesses = self._draw.held, self._draw.guesses
         window = self._random_window(held, generator)
         correction = self._correct(guesses, window)
+        if not correction.isfinite().all():
+            return correction.sum()  # which the loop reports as divergence
         wanted = ((self._target[window] - guesses.base[window]) / float(self.error_scale or 1)).T
         mask = held[window].T.to(correction.device)
         loss: Tensor = self._objective(correction.T, wanted.to(correction), self._complex, mask)

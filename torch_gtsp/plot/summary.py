@@ -42,8 +42,7 @@ def overview(
     network(
         complete,
         unobserved=flows.readings_per_edge == 0,
-        title=f"{'Mean flow' if timed else 'Flow'}: {count - int(observed.sum()):,} of {count:,} "
-        "values were filled",
+        title=f"{'Mean flow' if timed else 'Flow'}, with the gaps filled",
         ax=figure.add_subplot(grid[:, 0]),
     )
     axes = [figure.add_subplot(grid[0, 1])]

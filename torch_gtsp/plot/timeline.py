@@ -25,6 +25,8 @@ from torch_gtsp.plot.canvas import (
     tidy,
 )
 
+_BREAK = 50  # times the usual wait between two cells
+
 
 def series(
     flows: Flows,
@@ -66,6 +68,11 @@ def series(
         own = own[flows.time[own].argsort()]
         part = {name: values[own.cpu().numpy()] for name, values in cells.items()}
         time, gaps = as_times(flows, flows.time[own]), np.isnan(part["flows"])
+        # No line crosses a break in the table's times.
+        waits = flows.time[own].diff()
+        breaks = np.flatnonzero(waits > _BREAK * waits.median()) + 1
+        time, gaps = np.insert(time, breaks, time[breaks - 1]), np.insert(gaps, breaks, False)
+        part = {name: np.insert(values, breaks, np.nan) for name, values in part.items()}
         if "truth" in part:
             ax.plot(time, part["truth"], color=MUTED, linewidth=0.8, label="true")
         if "filled" in part:

@@ -48,6 +48,8 @@ def impute(
     from torch_gtsp.data.tables import read_table
     from torch_gtsp.data.tables.options import READ_OPTIONS
 
+    if std not in (True, False):
+        raise TypeError(f"std must be True or False, but is {std!r}. impute writes no files.")
     options = {name: overrides.pop(name) for name in READ_OPTIONS if name in overrides}
     with seeded(0):
         filler = _filler(overrides, checkpoint)
@@ -56,7 +58,7 @@ def impute(
             read = read.every(every)
         trained, notes = filler.model_for(read.flows, keep=False)
         estimate = trained.predict(read.flows, std=std)
-        filled = read.filled(estimate.mean, counts=trained.counts).frame
+        filled = read.filled(estimate.mean, counts=trained.signal == "count").frame
         filled.attrs = {**filled.attrs, "gtsp": read.notes + notes + trained.describe()}
         return filled if estimate.std is None else (filled, read.with_values(estimate.std).frame)
 

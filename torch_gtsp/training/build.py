@@ -81,13 +81,13 @@ class Recipe:
 
     source: ModelSource
     flows: Flows
-    counts: bool
+    signal: str
     seed: int
 
     def prepare(self, report: Report = silent) -> Imputer:
         with seeded(self.seed):
             model = build_model(self.source)
-            model.counts, model.report = self.counts, report
+            model.signal, model.report = self.signal, report
             model.prepare(self.flows)
         return model
 

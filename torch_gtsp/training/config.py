@@ -28,6 +28,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torch_gtsp.data import InputError
+from torch_gtsp.training.signals import SIGNALS
 
 PathLike = str | os.PathLike[str]
 _GROUPS = "dataset", "mask", "model"
@@ -46,7 +47,7 @@ class TrainerConfig:
     learning_rate: float | None
     loggers: list[str]
     log_every: int
-    save_every: float
+    save_seconds: float
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,11 @@ def explained(overrides: Sequence[str], config_dir: PathLike | None = None) -> I
             raise InputError(f"Expected a value for {missing[1]}: add {missing[1]}=...") from error
         cause = f" {error.__cause__}" if error.__cause__ else ""
         raise InputError(f"{error}{cause}".split("\n    full_key")[0]) from error
+    except ValueError as error:
+        if not str(error).startswith("Config group override must be"):
+            raise
+        groups = "dataset, mask, model or trainer"
+        raise InputError(f"A {groups} is chosen by name, as in trainer=cpu.") from error
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -237,8 +243,8 @@ def _rules(config: Config) -> Iterator[tuple[str, str, bool]]:
     for group in _GROUPS:
         node = getattr(config, group)
         yield group, "a config with a _target_", isinstance(node, dict) and "_target_" in node
-    yield "seed", "a whole number, 0 or more", whole(config.seed, 0)
-    yield "signal", "real or count", config.signal in ("real", "count")
+    yield "seed", "a whole number from 0 to 2^63 - 1", whole(config.seed, 0)
+    yield "signal", "real, count or ratio", config.signal in SIGNALS
     yield "validation", "at least 0 and below 1", within(config.validation, 0, 1)
     yield "output_dir", "a folder's name", config.output_dir != ""
     yield "resume", "true or false", isinstance(config.resume, bool)
@@ -250,4 +256,4 @@ def _rules(config: Config) -> Iterator[tuple[str, str, bool]]:
     named = isinstance(trainer.loggers, list) and all(name in _LOGGERS for name in trainer.loggers)
     yield "trainer.loggers", "a list of csv and tensorboard", named
     yield "trainer.log_every", "a whole number, 1 or more", whole(trainer.log_every, 1)
-    yield "trainer.save_every", "a number of seconds", within(trainer.save_every, 0)
+    yield "trainer.save_seconds", "a number of seconds", within(trainer.save_seconds, 0)

@@ -62,7 +62,7 @@ class Filler:
         named = self.config.model if "model" in self._keys else None
         source = named if self.module is None else self.module
         trained, notes = load_model(self.checkpoint, flows, source, report=report)
-        if "signal" in self._keys and trained.counts != (self.config.signal == "count"):
+        if "signal" in self._keys and trained.signal != self.config.signal:
             raise InputError(
                 f"The model in {self.checkpoint} was not trained with signal={self.config.signal}."
             )

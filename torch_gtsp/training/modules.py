@@ -129,7 +129,7 @@ class ImputerModule(LightningModule):
                 logger.log_metrics({"loss": loss, "learning_rate": rate}, step=done)
         if not self.trainer.is_global_zero:
             return
-        if self.resume and (last or time.monotonic() - self._saved_at >= self.config.save_every):
+        if self.resume and (last or time.monotonic() - self._saved_at >= self.config.save_seconds):
             self.resume.save(done, self.model, self.trainer.optimizers[0])
             for logger in self.loggers:
                 logger.save()

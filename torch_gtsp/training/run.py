@@ -17,13 +17,15 @@ from torch import Tensor
 
 from torch_gtsp import plot
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.errors import counted
 from torch_gtsp.data.output import atomic_write, check_writable
 from torch_gtsp.models import simple_methods
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.build import call
 from torch_gtsp.training.config import Config
 from torch_gtsp.training.scores import Split, relative_squared_error, split_cells
-from torch_gtsp.training.trained import RESUME_FILE, TrainedModel, check_flows, fit_model
+from torch_gtsp.training.signals import check_flows
+from torch_gtsp.training.trained import RESUME_FILE, TrainedModel, fit_model
 
 CONFIG_FILE, METRICS_FILE = "config.yaml", "metrics.json"
 _MODEL_FILE, _PLOT_FILE = "model.ckpt", "plot.png"
@@ -36,7 +38,7 @@ def run(
     with _output_folder(config.output_dir) as folder:
         config = replace(config, output_dir=str(folder))
         flows = call(config.dataset, "dataset")
-        check_flows(flows, config.signal == "count")
+        check_flows(flows, config.signal)
         split = split_cells(flows, config)
         say(_summary(flows, split, config))
         if not config.resume:
@@ -58,7 +60,7 @@ def run(
             **config.names,
             "seed": config.seed,
             "validation_error": validation_error,
-            **_scores(filled, simple, flows, split.test, trained.counts),
+            **_scores(filled, simple, flows, split.test, config.signal == "count"),
             "cells": {name: int(cells.sum()) for name, cells in vars(split).items()},
         }
         _write(folder, config, trained, plot.overview(given, filled, truth=flows.value), metrics)
@@ -108,7 +110,8 @@ def _summary(flows: Flows, split: Split, config: Config) -> str:
     train, validation, test = (f"{int(cells.sum()):,}" for cells in vars(split).values())
     credit = "" if flows.provenance is None else f"{flows.provenance}\n"
     return (
-        f"{config.names['dataset']}: {flows.num_edges:,} edges, {len(flows.grid.times):,} steps. "
+        f"{config.names['dataset']}: {counted(flows.num_edges, 'edge')}, "
+        f"{counted(len(flows.grid.times), 'step')}. "
         f"Cells: {train} to train, {validation} to validate, {test} to test.\n{credit}"
     )
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import logging
 import math
+import re
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -27,6 +29,7 @@ from torch_gtsp.training.build import TrainingDivergedError
 from torch_gtsp.training.config import Config, PathLike
 from torch_gtsp.training.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
+_SWEEP_FILE = "multirun.yaml"
 _PLUGINS = {
     "sweep=optuna": "hydra_optuna_sweeper",
     "hydra/launcher=joblib": "hydra_joblib_launcher",
@@ -44,6 +47,11 @@ def sweep(
             raise InputError(
                 f"{word} needs a plugin. In the project's folder: pip install '.[sweeps]'"
             )
+    if "hydra/launcher=slurm" in overrides and shutil.which("srun") is None:
+        raise InputError(
+            "hydra/launcher=slurm needs Slurm, but there is no srun command. "
+            "hydra/launcher=slurm_local runs the same jobs on this machine."
+        )
     composed = configs.compose(overrides, config_dir, RunMode.MULTIRUN)
     searching = composed.hydra.runtime.choices["hydra/sweeper"] != "basic"
     if searching and composed.validation == 0:
@@ -51,8 +59,9 @@ def sweep(
     named = composed.output_dir
     folder = new_folder("multirun") if named is None else Path(str(named)).expanduser()
     make_folder(folder)
-    check_writable(folder / "multirun.yaml")
+    check_writable(folder / _SWEEP_FILE)
     others = [word for word in overrides if not word.startswith("output_dir=")]
+    _check_unused(folder, others)
     place = configs.as_overrides({"hydra.sweep.dir": folder})
     setbase("1.3")
     handlers, level = logging.root.handlers[:], logging.root.level
@@ -65,6 +74,19 @@ def sweep(
         logging.root.handlers[:] = handlers
         logging.root.setLevel(level)
     return folder
+
+
+def _check_unused(folder: Path, overrides: Sequence[str]) -> None:
+    """Runs are numbered from 0, so another sweep would overwrite some, and mix with the rest."""
+    if not any(folder.glob(f"*/{METRICS_FILE}")):
+        return
+    try:
+        stored = yaml.safe_load((folder / _SWEEP_FILE).read_text(encoding="utf-8"))
+        earlier = stored["hydra"]["overrides"]["task"]
+    except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
+        earlier = None
+    if earlier != [word for word in overrides if not re.match(r"[+~]*hydra[./]", word)]:
+        raise InputError(f"{folder} holds the runs of another sweep. Choose another output_dir.")
 
 
 @dataclass(frozen=True)
@@ -116,10 +138,13 @@ def _read_run(file: Path, root: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             "run": file.parent.relative_to(root).as_posix(),
             **{key: metrics[key] for key in ("dataset", "mask", "model")},
             **{key: metrics[key] for key in ("validation_error", "error")},
-            "simple_error": simple.get(best),
-            "simple_method": best,
+            "baseline_error": simple.get(best),
+            "baseline": best,
         }
         del config["output_dir"]
         return result, configs.flatten(config)
     except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
-        raise InputError(f"{file.parent} is not a run of `gtsp train`: {error!r}.") from error
+        raise InputError(
+            f"{file.parent} is not a run of `gtsp train`: its {METRICS_FILE} and {CONFIG_FILE} "
+            "are missing, damaged or another program's."
+        ) from error

@@ -21,6 +21,7 @@ from torch_gtsp.training.build import ModelSource, Recipe, check_arguments, seed
 from torch_gtsp.training.config import Config, PathLike
 from torch_gtsp.training.layout import Layout
 from torch_gtsp.training.loop import optimise
+from torch_gtsp.training.signals import SIGNALS, additive, check_flows
 
 RESUME_FILE = "resume.ckpt"
 _ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
@@ -34,11 +35,11 @@ class TrainedModel:
 
     Attributes:
         model: The model itself.
-        counts: Whether estimates are whole and never negative.
+        signal: ``"real"``, ``"count"`` or ``"ratio"``, as it was set for training.
     """
 
     model: Imputer
-    counts: bool
+    signal: str
     _layout: Layout = field(repr=False)
     _unit: float = field(repr=False)
     _arguments: dict[str, Any] | None = field(repr=False)
@@ -50,21 +51,25 @@ class TrainedModel:
         gives no standard deviations, they are its errors on observed cells that are held out.
         """
         with seeded(0), torch.no_grad():
-            check_flows(flows, self.counts)
+            check_flows(flows, self.signal)
             if flows.observed.all():
                 return Estimate(flows.value.clone(), torch.zeros_like(flows.value) if std else None)
-            match = self._layout.match(flows, self.counts)
+            match = self._layout.match(additive(flows, self.signal), self.signal == "count")
             given = match.flows.with_values(match.flows.value / self._unit)
             self.model.eval()
             estimate = self.model.predict(given, std=std)
             _check_estimate(estimate, type(self.model).__name__, len(given.value))
-            mean = self._per_cell(estimate.mean, flows, flows.value, match.sign)
-            if self.counts:
+            mean = self._on_cells(estimate.mean, flows) * match.sign
+            if self.signal == "count":
                 mean = mean.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
+            elif self.signal == "ratio":
+                mean = mean.exp()
+            mean = self._finite(flows.value.where(flows.observed, mean))
             if not std:
                 return Estimate(mean)
             spread = _held_out_spread(self.model, given) if estimate.std is None else estimate.std
-            return Estimate(mean, self._per_cell(spread, flows, torch.zeros_like(mean), 1.0))
+            spread = self._on_cells(spread, flows) * (mean if self.signal == "ratio" else 1)
+            return Estimate(mean, self._finite(spread.masked_fill(flows.observed, 0)))
 
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""
@@ -80,16 +85,16 @@ class TrainedModel:
             "arguments": self._arguments,
             "state_dict": dict(self.model.state_dict()),
             "layout": asdict(self._layout),
-            "counts": self.counts,
+            "signal": self.signal,
             "unit": self._unit,
         }
         checkpoint.write(path, "model", content)
 
-    def _per_cell(
-        self, estimate: Tensor, flows: Flows, observed: Tensor, sign: Tensor | float
-    ) -> Tensor:
-        own = estimate[: len(flows.value)].to(flows.value) * self._unit * sign
-        values = torch.where(flows.observed, observed, own)
+    def _on_cells(self, estimate: Tensor, flows: Flows) -> Tensor:
+        """In the table's unit, and without the edges that only the model has."""
+        return estimate[: len(flows.value)].to(flows.value) * self._unit
+
+    def _finite(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():
             raise InputError(
                 f"{type(self.model).__name__} gave no finite value for "
@@ -108,11 +113,11 @@ def fit_model(
 ) -> TrainedModel:
     """Train on the observed cells. With a ``folder``, the run is logged there and can resume."""
     source = config.model if source is None else source
-    counts = config.signal == "count"
     with seeded(config.seed):
-        check_flows(flows, counts)
-        unit = 1.0 if counts else _unit(flows)
-        recipe = Recipe(source, _rescaled(flows, unit), counts, config.seed)
+        check_flows(flows, config.signal)
+        flows = additive(flows, config.signal)
+        unit = 1.0 if config.signal == "count" else _unit(flows)
+        recipe = Recipe(source, _rescaled(flows, unit), config.signal, config.seed)
         resume = None
         if folder is not None:
             resume = checkpoint.ResumeFile(folder / RESUME_FILE, _fingerprint(flows, config))
@@ -122,7 +127,7 @@ def fit_model(
     with seeded(config.seed):
         model.eval()
         model.finish()
-        return TrainedModel(model, counts, Layout.of(flows), unit, _plain_arguments(model))
+        return TrainedModel(model, config.signal, Layout.of(flows), unit, _plain_arguments(model))
 
 
 def load_model(
@@ -132,16 +137,18 @@ def load_model(
     with seeded(0):
         stored = checkpoint.read(path, "model")
         try:
-            layout, counts, unit = Layout(**stored["layout"]), stored["counts"], stored["unit"]
-            check_flows(flows, counts)
-            match = layout.match(flows, counts)
+            layout, signal, unit = Layout(**stored["layout"]), stored["signal"], stored["unit"]
+            if signal not in SIGNALS:
+                raise KeyError(signal)
+            check_flows(flows, signal)
+            match = layout.match(additive(flows, signal), signal == "count")
             name, arguments, state = stored["model"], stored["arguments"], stored["state_dict"]
             given = _rescaled(match.flows, unit)
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise InputError(f"{path} is damaged: it lacks a part of a checkpoint.") from error
         if source is None:
             source = _our_model(name, arguments, path)
-        model = Recipe(source, given, counts, 0).prepare(report)
+        model = Recipe(source, given, signal, 0).prepare(report)
         try:
             if type(model).__name__ != name:
                 raise TypeError(f"It is a {name}.")
@@ -151,24 +158,7 @@ def load_model(
                 f"The model in {path} doesn't fit this {type(model).__name__}. "
                 + " ".join(str(error).split())[:300]
             ) from error
-        return TrainedModel(model, counts, layout, unit, arguments), match.notes
-
-
-def check_flows(flows: Flows, counts: bool) -> None:
-    """Refuse flows that no model could fill."""
-    if not isinstance(flows, Flows):
-        raise TypeError(f"Expected Flows, but got {type(flows).__name__}. impute() takes tables.")
-    if not flows.observed.any():
-        raise InputError("Expected at least one value to fill from, but every cell is empty.")
-    value = flows.value
-    wrong, expected = value.isinf(), "Flows must be finite"
-    if counts and not wrong.any():
-        wrong = flows.observed & ((value < 0) | (value != value.round()))
-        expected = "signal=count is for whole numbers that are never negative"
-    if wrong.any():
-        cell = int(wrong.nonzero()[0])
-        edge = flows.edge_names[int(flows.edge[cell])]
-        raise InputError(f"{expected}, but {edge} has {float(value[cell])!r}.")
+        return TrainedModel(model, signal, layout, unit, arguments), match.notes
 
 
 def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:

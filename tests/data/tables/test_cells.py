@@ -118,3 +118,35 @@ def test_duplicates_that_agree_are_one_cell(read, written):
 def test_repeated_columns_may_be_parallel_edges(read):
     flows = read("time,B->C,A->B,B->C\n1,2,3,4\n", duplicates="parallel").flows
     assert (flows.edge_names, flows.value.tolist()) == (["B->C", "A->B", "B->C"], [2, 3, 4])
+
+
+@pytest.mark.parametrize("second", ["", "7"])
+def test_rows_that_differ_in_another_column_are_not_merged_unasked(read, second):
+    text = f"date,from,to,class,flow\n2024-03-01,A,B,car,9\n2024-03-01,A,B,bus,{second}\n"
+    with pytest.raises(InputError, match=r"row 2.*row 3.*differ in column 'class'"):
+        read(text)
+    assert read(text, duplicates="first").flows.value.tolist() == [9]
+
+
+def test_a_gap_that_takes_the_value_of_its_duplicate_is_noted(read):
+    assert "timezone=" in read("time,A->B\n2024-10-27 02:00,2\n2024-10-27 02:00,\n").notes[0]
+
+
+@pytest.mark.parametrize("form", ["{} (kW)", "{}[kW]", "Flow {} in MW", "flow_{}"])
+def test_a_label_on_every_edge_is_no_part_of_the_nodes(read, written, form):
+    header = ",".join(map(form.format, ["A->B", "B->C", "C->A"]))
+    table = read(f"{header}\n1,2,3\n")
+    assert table.flows.nodes == ("A", "B", "C")
+    assert "left out of the nodes' names" in table.notes[-1]
+    assert written(table).startswith(header)
+
+
+@pytest.mark.parametrize(
+    "header", ["A->Hub (HQ),B->Hub (HQ)", "A->A out,B->A out", "a 1->b 1,a 2->b 2"]
+)
+def test_names_that_only_look_labelled_are_kept(read, header):
+    assert read(f"{header}\n1,2\n").flows.edge_names == header.split(",")
+
+
+def test_a_column_about_an_edge_is_noted(read):
+    assert "'B status' is taken for a node" in read("time,A->B,A->B status\n1,2,0\n").notes[0]

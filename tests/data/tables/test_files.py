@@ -182,3 +182,11 @@ def test_too_many_cells_or_columns_are_refused(read, monkeypatch):
 def test_a_wrong_option_is_explained(read, options, message):
     with pytest.raises(InputError, match=message):
         read(CLEAN, **options)
+
+
+def test_a_total_may_fill_both_ends(read):
+    assert read("from,to,flow\nA,B,1\nTotal,Total,1\n").flows.edge_names == ["A->B"]
+
+
+def test_a_quote_that_swallows_rows_is_noted(read):
+    assert "row 2 runs over" in read('time,A->B,x\n1,1,"12 in\n2,,\n3,3,6"\n').notes[0]

@@ -180,3 +180,11 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, suffix):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert (path.read_text(), list(tmp_path.iterdir())) == ("earlier", [path])
+
+
+def test_days_need_a_zone_where_the_offsets_change(read):
+    text = "time,A->B\n2024-03-31T00:00+01:00,1\n2024-04-01T00:00+02:00,2\n"
+    with pytest.raises(InputError, match="timezone="):
+        read(text).every("1d")
+    assert read(text, timezone="Europe/Berlin").every("1d").gaps == 0
+    assert read(text).every("1h").gaps == 22

@@ -91,6 +91,14 @@ def test_a_bad_time_is_named(read, bad):
         "Date,Time,A->B\n14.03.2024,15:00,1\n",
         "date,hour,A->B\n2024-03-14,15,1\n",
         "year,month,day,hour,A->B\n2024,3,14,15,1\n",
+        "Date,Time,A->B\n2024-03-14,1500,1\n",
+        "Date,Time,A->B\n2024-03-14,15.00,1\n",
+        "Count Date,End Time,Start Time,A->B\n2024-03-14,15:15,15:00,1\n",
+        "Date,Hour Ending,A->B\n2024-03-14,15,1\n",
+        "Date,Time,Zone,A->B\n2024-03-14,11:00,EDT,1\n",
+        "Time Stamp,Time Zone,A->B\n03/14/2024 11:00:00,EDT,1\n",
+        "time,tz,A->B\n2024-03-14T16:00+01:00,CET,1\n",
+        "timestamp,install date,hour,A->B\n2024-03-14 15:00,1999-01-01,3,1\n",
         "id,A->B,taken\n7,1,2024-03-14 15:00\n",
     ],
 )
@@ -174,3 +182,32 @@ def test_an_index_of_numbers_is_noted_since_it_may_be_left_over():
     frame = pd.DataFrame({"A->B": [1, None, 3]})
     assert "the index is taken for it" in read_table(frame.iloc[[2, 0, 1]]).notes[0]
     assert not read_table(frame.set_axis(pd.date_range("2024", periods=3))).notes
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "options", "meant"),
+    [
+        ("year,month", ["2023,12", "2024,1"], {}, ["2023-12-01", "2024-01-01"]),
+        ("time", ["2023.12", "2024.01"], {}, ["2023-12-01", "2024-01-01"]),
+        ("time", ["Dec-23", "Jan-24"], {}, ["2023-12-01", "2024-01-01"]),
+        ("date,time", ["2024-03-01,0", "2024-03-01,830"], {}, ["00:00", "08:30"]),
+        ("date,hour,minute", ["2024-03-01,0,5", "2024-03-01,8,30"], {}, ["00:05", "08:30"]),
+        ("year,month,day,hour,minute", ["2024,3,1,8,30"], {}, ["08:30"]),
+        ("date,time", ["2024-03-01,08:00-08:15", "2024-03-01,08:15-08:30"], {}, ["8:00", "8:15"]),
+        ("time", ["2024-03-01 08:00-05:00", "2024-03-01 09:00-05:00"], {}, ["13:00", "14:00"]),
+        ("MTU", ["01.03.2024 08:00 - 01.03.2024 09:00"], {}, ["08:00"]),
+        ("a,b", ["2024-03-01,08:30"], {"time_column": "A, b"}, ["08:30"]),
+        ("b,a", ["08:30,2024-03-01"], {"time_column": ["a", "b"]}, ["08:30"]),
+    ],
+)
+def test_times_as_exports_write_them(read, header, rows, options, meant):
+    flows = read(f"{header},A->B\n" + "".join(f"{row},1\n" for row in rows), **options).flows
+    assert flows.time.tolist() == [seconds(t if "-" in t else f"2024-03-01 {t}") for t in meant]
+
+
+def test_days_are_not_taken_for_years_nor_clocks_for_numbers_in_silence(read):
+    with pytest.raises(InputError, match="dates="):
+        read(table("Jan-24", "Jan-25", "Jan-26"))
+    assert "dates=%H%M" in read(table("0830", "1000")).notes[0]
+    with pytest.raises(InputError, match="lists 'when'"):
+        read(table(1), time_column="time,when")

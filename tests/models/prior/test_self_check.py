@@ -53,3 +53,17 @@ def test_calibration_undoes_a_wrong_scale():
     assert calibration(3 * deviations * torch.randn(20_000), deviations) == pytest.approx(
         3, rel=0.03
     )
+
+
+@pytest.mark.parametrize("length", [10, 30, 80])
+def test_one_outage_is_rehearsed_and_its_edge_keeps_most_readings(length):
+    gaps = torch.zeros(100, 20, dtype=torch.bool)
+    gaps[5 : 5 + length, 3] = True
+    flows = Flows.from_matrix(torch.randn(100, 20).masked_fill(gaps, torch.nan), RING)
+    cells = cells_like_the_gaps(flows).view_as(gaps)
+    assert cells.sum() >= 50
+    assert cells[:, 3].sum() <= (100 - length) / 2
+
+
+def test_one_lucky_cell_does_not_shrink_the_intervals():
+    assert calibration(torch.zeros(1), torch.ones(1)) > 0.9

@@ -47,6 +47,9 @@ _CLOCK = re.compile(
     rf"\s*(?:(?P<zone>{'|'.join(_ZONES)})\b)?"
     r"\s*(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<ahead_minutes>\d\d)?(?!\d)\s*(?:utc|[(\[].*)?)?"
 )
+_INTERVAL = re.compile(r"\s+(?:-|\u2013|to|bis)\s+(?=\d)")
+_SPAN = re.compile(r"(.*?(\d\d?):(\d\d))[-\u2013](\d\d?):(\d\d)")
+_SHORT_MONTH = re.compile(r"([^\W\d]+)[-'](\d\d)")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -54,8 +57,14 @@ def is_date(text: str) -> bool:
     """Whether ``text`` spells a date or a time of day. A bare number doesn't."""
     if len(text) > 80 or re.fullmatch(r"[-+]?\d*[.,]?\d*", text):
         return False
-    rest, seconds, _ = _split_clock(text)
+    rest, seconds, _ = _split_clock(_INTERVAL.split(text)[0])
     return not np.isnan(seconds) and bool(_readings(rest))
+
+
+def takes_zone(text: str, zone: str) -> bool:
+    """Whether ``text`` has no zone, and ``zone`` is a short name or an offset to give it."""
+    rest, _, lead = _split_clock(f"0:00 {zone}")
+    return bool(not rest and not np.isnan(lead) and np.isnan(_split_clock(text)[2]))
 
 
 def read_dates(
@@ -64,6 +73,7 @@ def read_dates(
     """Seconds since 1970 by the clock on the wall, and that clock's lead over UTC or NaN."""
     if spelling and "%" in spelling:
         return _from_datetimes([_parse(text, spelling, place, at) for at, text in enumerate(texts)])
+    texts = _short_months(_starts(texts, place, notes), place, notes)
     with suppress(ValueError):
         return _from_datetimes([datetime.fromisoformat(text) for text in texts])
 
@@ -79,7 +89,7 @@ def read_dates(
     if not rests[0] and (falls := np.diff(seconds) < -DAY / 2).any():
         notes.append(
             f"The times have no date, so {place(int(falls.argmax()) + 1)} is taken for earlier on "
-            "the same day. If it is on the next, add dates."
+            "the same day. If it is on the next, give each row its date."
         )
     days = {
         order: np.array([readings[rest].get(order, np.nan) for rest in rests]) for order in _ORDERS
@@ -89,6 +99,40 @@ def read_dates(
         at = int(wrong.argmax())
         raise InputError(f"With dates={order}, {quoted(texts[at])} in {place(at)} is not a date.")
     return days[order] * DAY + np.array(seconds), np.array(leads)
+
+
+def _starts(texts: list[str], place: Callable[[int], str], notes: list[str]) -> list[str]:
+    """The start of each interval, if the texts are intervals."""
+    starts = texts
+    if all(map(_INTERVAL.search, texts)):
+        halves = [_INTERVAL.split(text, 1) for text in texts]
+        starts = [start for start, _ in halves] if is_date(halves[0][1]) else texts
+    elif all(map(_SPAN.fullmatch, texts)):
+        # 08:00-09:00 could be an offset from UTC, but an offset doesn't move with the time.
+        spans = [found for text in texts if (found := _SPAN.fullmatch(text))]
+        lengths = {(60 * (int(s[4]) - int(s[2])) + int(s[5]) - int(s[3])) % 1440 for s in spans}
+        if len({span.group(4, 5) for span in spans}) > len(lengths):
+            starts = [span[1] for span in spans]
+    if starts is not texts:
+        notes.append(f"Intervals such as {quoted(texts[0])} in {place(0)} count at their start.")
+    return starts
+
+
+def _short_months(texts: list[str], place: Callable[[int], str], notes: list[str]) -> list[str]:
+    """Months such as Jan-24 with their century, unless the numbers move like days."""
+    found = [_SHORT_MONTH.fullmatch(text.lower()) for text in texts[:2000]]
+    months = [
+        (_MONTHS[match[1]], int(match[2])) for match in found if match and match[1] in _MONTHS
+    ]
+    steps = np.diff(sorted(12 * year + month for month, year in months))
+    if len(months) < max(len(texts), 2) or np.median(steps) > 3:
+        return texts
+    notes.append(f"{quoted(texts[0])} in {place(0)} is read as a month and a year.")
+    return [f"{_with_century(year)}-{month:02}" for month, year in months]
+
+
+def _with_century(year: int) -> int:
+    return year + (2000 if year < 69 else 1900)
 
 
 def _find_order(
@@ -162,7 +206,7 @@ def _readings(text: str) -> dict[str, float]:
     for order, fields in _fields(text).items():
         year, month, day = map(int, fields)
         if len(fields[0]) == 2:
-            year += 2000 if year < 69 else 1900
+            year = _with_century(year)
         if len(fields[0]) in (2, 4):
             with suppress(ValueError, OverflowError):
                 found[order] = float((date(year, month, day) - _EPOCH.date()).days)

@@ -42,7 +42,7 @@ def read_delimited(data: bytes, options: Options) -> Sheet:
     limits.check_shape(max(data.count(b"\n"), data.count(b"\r")), 1)
     limits.check_shape(data.count(delimiter.encode()) if delimiter != " " else 0, 1)
 
-    rows = _rows(islice(_lines(data), start, None), delimiter, start)
+    rows = _rows(islice(_lines(data), start, None), delimiter, start, notes)
     labels = [cell.strip(SPACES) for cell in next(rows, (0, []))[1]]
     cells, lines, short = _gather(rows, len(labels))
     if short and short == lines[-1:] and not data.endswith((b"\n", b"\r")):
@@ -115,15 +115,23 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _rows(lines: Iterable[str], delimiter: str, before: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    lines: Iterable[str], delimiter: str, before: int, notes: list[str]
+) -> Iterator[tuple[int, list[str]]]:
     """Each row and its number, which counts a cell of several lines as a spreadsheet does."""
-    number = before
+    number, reader, whole = before, _reader(chain(lines, [_END]), delimiter), True
     try:
-        for number, row in enumerate(_reader(chain(lines, [_END]), delimiter), before + 1):
+        for number, row in enumerate(reader, before + 1):
             if row and row[-1].endswith(_END):
                 if row != [_END]:
                     raise InputError(f"A quote opens in row {number}, and is never closed.")
                 return
+            if whole and reader.line_num > number - before:
+                whole = False
+                notes.append(
+                    f"A cell of row {number} runs over several lines. If those are rows of their "
+                    "own, take out the quote that it starts with."
+                )
             yield number, row
     except csv.Error as error:
         raise InputError(

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torch_gtsp.data.errors import InputError
-from torch_gtsp.data.tables.dates import is_date
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.sheet import SPACES, Sheet, as_text, listed, quoted
+from torch_gtsp.data.tables.sheet import SPACES, Sheet, bare_label, listed, quoted
+from torch_gtsp.data.tables.time_parts import find_parts, holds_dates, named_columns, with_zone
 
 # A column of an earlier tier wins over one of a later tier. Two of one tier are ambiguous.
 _SYNONYMS = {
@@ -43,7 +43,6 @@ _TIERS = {
     for word in words.split()
 }
 _ARROW = re.compile(r"->|=>|[→⟶➔➜]|[\u2013\u2014]>")
-_CLOCK = re.compile(r"\d{1,2}(:\d\d.*|\s*[ap]m)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -119,6 +118,7 @@ def read_header(sheet: Sheet, options: Options) -> Header:
 
     others = sorted(set(range(len(roles))) - {*ends, *flows})
     time = _time_columns(sheet, options, roles, others, ends)
+    time = time if options.time_column else with_zone(sheet, time, others)
     others = [i for i in others if i not in time and i >= sheet.levels]
     if not flows:
         flows, others = (_only_flow_column(sheet, others),), []
@@ -131,8 +131,10 @@ def read_header(sheet: Sheet, options: Options) -> Header:
 
 
 def _key(name: str) -> str:
-    """A label without its case, its unit, its punctuation, or a word such as ``node``."""
-    key = re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
+    """A bare label without a word such as ``node``, unless that is all its meaning."""
+    key = bare_label(name)
+    if key == "timezone":
+        return key
     bare = re.sub(r"^node|(node|vertex|station|zone|site|bus)?(id|name)?$", "", key)
     return key if key in _TIERS else bare
 
@@ -191,9 +193,11 @@ def _time_columns(
     if options.time_column is not None:
         if options.time_column.lower() == "none":
             return ()
-    elif split := _split_time(sheet, others):
+        if listed_columns := named_columns(sheet, options.time_column):
+            return listed_columns
+    elif len(split := find_parts(sheet, others)) > 1:
         return split
-    found = [place for place in others if _holds_dates(sheet, place)][:1]
+    found = [place for place in others if holds_dates(sheet, place)][:1]
     # Dates win over a vague name such as "hour", which is often derived from them.
     tiers = [tier for role, tier in roles if role == "time"]
     vague = found and options.time_column is None and min(tiers, default=0) >= _VAGUE_TIME
@@ -208,7 +212,7 @@ def _time_columns(
     elif not found:
         found = [0] if 0 in others else []
     # An index of numbers may be left over from sorting or filtering.
-    if found and (found[0] >= sheet.levels or not _holds_dates(sheet, found[0])):
+    if found and (found[0] >= sheet.levels or not holds_dates(sheet, found[0])):
         sheet.notes.append(
             f"No column is named time, so {sheet.column(found[0])} is taken for it. "
             "If that is wrong, pass time_column=NAME or time_column=none."
@@ -216,29 +220,3 @@ def _time_columns(
     elif not found and not ends:
         sheet.notes.append("No column is named time, so the rows are taken for even steps.")
     return tuple(found)
-
-
-def _split_time(sheet: Sheet, others: list[int]) -> tuple[int, ...]:
-    """A date and a time of day in two columns, or a year, a month, a day and an hour."""
-    places = {_key(sheet.names[place]): place for place in reversed(others)}
-    if sheet.levels and sheet.columns[0].dtype.kind == "M":
-        places.setdefault("date", 0)
-    days = [places[key] for key in ("date", "datum", "fecha", "day") if key in places]
-    days = [place for place in days if _holds_dates(sheet, place)][:1]
-    if not days and {"year", "month", "day"} <= set(places):
-        days = [places["year"], places["month"], places["day"]]
-    if not days or any(":" in day.removesuffix("00:00:00") for day in sheet.distinct(days[0])[1]):
-        return ()
-    for key in ("time", "timeofday", "clock", "uhrzeit", "zeit", "hora", "heure", "hour"):
-        text = _first_text(sheet, places[key]) if key in places else ""
-        if _CLOCK.fullmatch(text) and not (key == "time" and text.isdigit()):
-            return (*days, places[key])
-    return tuple(days) if len(days) == 3 and "time" not in places else ()
-
-
-def _first_text(sheet: Sheet, place: int) -> str:
-    return next(filter(None, map(as_text, sheet.columns[place].iloc[:20])), "")
-
-
-def _holds_dates(sheet: Sheet, place: int) -> bool:
-    return sheet.columns[place].dtype.kind in "mM" or is_date(_first_text(sheet, place))

@@ -54,7 +54,7 @@ def _parse(name: str, value: Any) -> Any:
             value = value.removeprefix("[").removesuffix("]").split(",")
         words = value if isinstance(value, Iterable) else [value]
         return tuple(str(word).strip().lower() for word in words)
-    text = str(value)
+    text = ",".join(map(str, value)) if name == "time_column" and _is_list(value) else str(value)
     if name == "delimiter":
         text = _DELIMITERS.get(text.lower(), text)
         if len(text) != 1 or text in '"\r\n':
@@ -84,3 +84,7 @@ def _parse(name: str, value: Any) -> Any:
                 f"{name} must be one of {', '.join(_CHOICES[name])}{other}, but is {value!r}."
             )
     return text
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.output import as_path
-from torch_gtsp.data.tables.cells import list_cells, read_edges
+from torch_gtsp.data.tables.cells import list_cells
+from torch_gtsp.data.tables.edges import read_edges
 from torch_gtsp.data.tables.files import read_file
 from torch_gtsp.data.tables.header import read_header
 from torch_gtsp.data.tables.numbers import read_flows
@@ -37,6 +38,7 @@ def read_table(source: Any, /, **options: Any) -> FlowTable:
             - ``timezone``: the zone of times that have none.
             - ``duplicates``: ``mean``, ``sum``, ``first``, ``last`` or ``parallel``.
             - ``time_column``, ``source_column``, ``target_column``, ``flow_column``: their names.
+              A time in several columns is a list.
 
     Raises:
         InputError: The table is broken, ambiguous or too large.

@@ -37,6 +37,11 @@ def regular_times(times: Times, every: str | float | timedelta, edges: int) -> F
             f"A step of {every} gives {(high - low) / step:,.0f} times for {edges:,} edges, "
             f"and the limit is {limits.MAX_CELLS:,} cells. Choose a longer step."
         )
+    if times.shifting and 3600 % step > 1e-6:
+        raise InputError(
+            f"Steps of {every} count from midnight, but the table's offsets from UTC change. "
+            "Name its zone, as in timezone=Europe/Berlin, or pass timezone=UTC."
+        )
     origin = 0.0
     if times.dated:
         ends = pd.DatetimeIndex(times.show(np.array([low, high])))

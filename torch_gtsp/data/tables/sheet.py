@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -100,6 +101,11 @@ def as_text(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
     return str(value).removesuffix(".0")
+
+
+def bare_label(name: str) -> str:
+    """A column's name without its case, its unit or its punctuation."""
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
 
 
 def arrow_text(column: Any) -> Any:

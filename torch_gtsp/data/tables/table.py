@@ -56,6 +56,11 @@ class FlowTable:
         """What the reader assumed, with the option that changes it. Show these to the user."""
         return list(self._sheet.notes)
 
+    @property
+    def gaps(self) -> int:
+        """How many entries ``filled`` will fill."""
+        return int(np.isnan(self._given).sum())
+
     def filled(self, values: Tensor, *, counts: bool = False) -> FilledTable:
         """The table with its gaps filled from ``values``, which has one value a cell of ``flows``.
 
@@ -160,8 +165,7 @@ class FlowTable:
                     check_text(str(text))
 
     def __repr__(self) -> str:
-        gaps = int(np.isnan(self._given).sum())
-        size = f"{len(self._sheet)} rows, {self.flows.num_edges} edges, {gaps} gaps"
+        size = f"{len(self._sheet)} rows, {self.flows.num_edges} edges, {self.gaps} gaps"
         return f"FlowTable({self.kind}, {size})"
 
     def _entries(self, values: Tensor) -> Floats:

@@ -57,7 +57,7 @@ def drop_stray_rows(sheet: Sheet, header: Header) -> Sheet:
         stray[row] = units and all(map(_UNIT.fullmatch, texts(row, keys)))
     for row in rows[:0:-1]:
         named, (lead,) = [text for text in texts(row, keys) if text], texts(row, (0,))
-        total = len(named) < 2 and _TOTAL.fullmatch(named[0] if named else lead)
+        total = len(set(named)) < 2 and _TOTAL.fullmatch(named[0] if named else lead)
         footer = alone[row] and " " in lead and not lead[0].isdigit() and not is_date(lead)
         if not (total or footer):
             break

@@ -19,8 +19,11 @@ from torch_gtsp.data.tables.dates import read_dates
 from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted
+from torch_gtsp.data.tables.time_parts import joined_texts
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
+_MONTH = re.compile(r"(0[1-9]|1[012])\.20\d\d|(19|20)\d\d\.(0[1-9]|1[012])")
+_CLOCKS = {re.compile(r"[012]\d[0-5]\d"): "%H%M", re.compile(r"[012]\d\.[0-5]\d"): "%H.%M"}
 # New Year's Day, as spreadsheets number it.
 _EXCEL_1970, _EXCEL_2000, _EXCEL_2050 = 25_569, 36_526, 54_789
 _YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
@@ -28,11 +31,15 @@ _YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """One time a row. If ``dated``, in seconds since 1970, to be shown in ``zone``."""
+    """One time a row. If ``dated``, in seconds since 1970, to be shown in ``zone``.
+
+    They are ``shifting`` if their offsets change and no zone says by what rule.
+    """
 
     values: Floats
     dated: bool
     zone: Any = None
+    shifting: bool = False
 
     def show(self, values: Floats) -> Any:
         """Times of this kind, as a pandas Series."""
@@ -66,7 +73,7 @@ def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Op
             return Times(to_seconds(moments), True, options.timezone or moments.tz)
         wall, lead = to_seconds(moments), np.full(len(sheet), np.nan)
     else:
-        codes, texts = _texts(sheet, columns)
+        codes, texts = joined_texts(sheet, columns)
 
         def place(at: int) -> str:
             return sheet.place(first(codes == at), columns[0])
@@ -77,28 +84,6 @@ def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Op
         found = numbers or read_dates(texts, options.dates, place, sheet.notes)
         wall, lead = found[0][codes], found[1][codes]
     return _settle_zone(wall, lead, edge, sheet, columns[0], options.timezone)
-
-
-def _texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[str]]:
-    codes, texts = np.zeros(len(sheet), np.int64), [""]
-    for column in columns:
-        own, parts = sheet.distinct(column)
-        if "" in parts:
-            raise InputError(
-                f"There is no time in {sheet.place(first(own == parts.index('')), column)}. "
-                "Add it, or delete the row."
-            )
-        if len(columns) == 1:
-            return own, parts
-        if column == columns[-1] and len(columns) % 2 == 0:
-            parts = [f"{part}:00" if part.isdigit() else part for part in parts]
-        else:
-            parts = [part.removesuffix(" 00:00:00") for part in parts]
-        codes, pairs = pd.factorize(codes * len(parts) + own)
-        texts = [
-            f"{texts[pair // len(parts)]} {parts[pair % len(parts)]}".strip() for pair in pairs
-        ]
-    return codes, texts
 
 
 def _numbers(
@@ -115,9 +100,19 @@ def _numbers(
                 f"{place(at)}. Correct it, or delete the row."
             )
         return None
-    months = not spelling and all(re.fullmatch(r"(0\d|1[012])\.20\d\d", text) for text in texts)
-    if months or "%" in (spelling or ""):
+    if "%" in (spelling or ""):
         return None
+    if not spelling and all(map(_MONTH.fullmatch, texts)):
+        sheet.notes.append(
+            f"{texts[0]} in {place(0)} is read as a month. If not, pass dates=number."
+        )
+        return None
+    for pattern, form in _CLOCKS.items():
+        if not spelling and all(map(pattern.fullmatch, texts)) and min(texts) < "1":
+            sheet.notes.append(
+                f"Times such as {texts[0]} are read as plain numbers. "
+                f"If they are times of day, pass dates={form}."
+            )
     if spelling in (None, "ymd") and (compact := _compact_dates(texts, place)):
         sheet.notes.append(
             f"{texts[0]} in {place(0)} is read as a date. If not, pass dates=number."
@@ -183,8 +178,9 @@ def _settle_zone(
                 f"The time in {sheet.place(first(~naive), column)} has a zone, but the one in "
                 f"{sheet.row(first(naive))} has none. Give it one, as in timezone=Europe/Berlin."
             )
-        shared = float(lead[0]) if (lead == lead[0]).all() else 0
-        return Times(wall - lead, True, timezone(timedelta(seconds=shared)))
+        shifting = bool((lead != lead[0]).any())
+        shown = timezone(timedelta(seconds=0 if shifting else float(lead[0])))
+        return Times(wall - lead, True, shown, shifting)
 
     moments = to_moments(wall)
     options = [moments.tz_localize(zone, np.full(len(wall), dst), "NaT") for dst in (True, False)]

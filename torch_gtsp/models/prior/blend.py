@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from scipy.optimize import nnls
 from torch import Tensor, nn
 
+from torch_gtsp.data.errors import counted
 from torch_gtsp.models.base import NINETY_PERCENT
 
 SIMPLE = (
@@ -42,7 +45,7 @@ class Blend(nn.Module):
         return float(self.weights[self.names.index(name)])
 
     def settle_on(self, name: str) -> None:
-        """Use one method alone, where there is too little to learn or check anything."""
+        """Use one method alone, until a check says otherwise."""
         self.weights.zero_()[self.names.index(name)] = 1
 
     def mix(self, answers: dict[str, Tensor]) -> Tensor:
@@ -64,10 +67,11 @@ class Blend(nn.Module):
         index = [self.names.index(name) for name in answers]
         misses = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
         errors = misses.square().mean(1)
-        exact = (errors <= 1e-12 * errors.max()).nonzero()[:, 0]
-        best = int(exact[0] if len(exact) else errors.argmin())
+        exact = errors.min() <= 1e-12 * errors.max()
+        level = errors <= 10 * errors.min() + 1e-20 * errors.max()  # apart by rounding alone
+        best = int(level.nonzero()[0] if exact else errors.argmin())
         weights = torch.eye(len(index), dtype=torch.float64)[best]
-        if not len(exact):
+        if not exact:
             misses = misses / (errors[best] * misses.shape[1]).sqrt()
             # Errors on one row go together, and a few wild rows tell less than many mild ones.
             by_row = misses[best].square().view(len(truth), -1).sum(1)
@@ -91,15 +95,20 @@ class Blend(nn.Module):
         tried = sorted((errors[name], name) for name in SIMPLE if errors[name] >= 0)
         shares = sorted(zip(self.weights.tolist(), self.names, strict=True), reverse=True)
         return [
-            f"Self-check on {int(self.checked):,} {what} held out: error {self.errors[-1]:.3g}, "
+            f"Self-check in training, on {counted(int(self.checked), what)} held out: "
+            f"error {self.errors[-1]:.3g}, "
             f"against {', '.join(f'{name} {error:.3g}' for error, name in tried)}.",
             f"The answer is {', '.join(f'{share:.0%} {name}' for share, name in shares if share)}.",
         ]
 
 
 def calibration(misses: Tensor, deviations: Tensor) -> float:
-    """The factor on ``deviations`` with which normal 90% intervals cover 90% of ``misses``."""
+    """The factor on ``deviations`` with which normal 90% intervals cover 90% of ``misses``.
+
+    A few lucky misses must not shrink the intervals to nothing, so it starts from one.
+    """
     ratios = (misses.abs() / deviations.clamp_min(1e-300)).flatten().sort().values
     if len(ratios) == 0:
         return 1.0
-    return float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / NINETY_PERCENT
+    found = float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / NINETY_PERCENT
+    return max(found, math.exp(-len(ratios) / 20))

@@ -28,7 +28,7 @@ class EdgeFiller(nn.Module):
     Args:
         X: The network.
         values: The flows to learn from, ``[edges, snapshots]``, with NaN rows for unknown edges.
-        counts: Whether to try a vote. It needs a single snapshot.
+        signal: The kind of value. Counts in a single snapshot get a vote.
     """
 
     potentials: Tensor
@@ -37,7 +37,7 @@ class EdgeFiller(nn.Module):
     hits: Tensor
     spread: Tensor
 
-    def __init__(self, X: CellComplex, values: Tensor, counts: bool) -> None:
+    def __init__(self, X: CellComplex, values: Tensor, signal: str) -> None:
         super().__init__()
         self.X, self.values, self.known = X, values, values[:, 0].isfinite()
         self.checked, self.twin = LevelAndChange(), LevelAndChange()
@@ -49,8 +49,9 @@ class EdgeFiller(nn.Module):
         self.register_buffer("spread", torch.tensor(1.0, dtype=torch.float64))
         known = self.known.nonzero()[:, 0]
         self.steps = 0 if len(known) < 4 else 250
+        if signal == "ratio" or not self.steps:
+            self.blend.settle_on("curl-free" if signal == "ratio" else "line graph")
         if not self.steps:
-            self.blend.settle_on("line graph")
             return
         random = np.random.default_rng(0)
         self.held_out = known[random.permutation(len(known))[: min(-(-len(known) // 7), 2000)]]
@@ -59,7 +60,8 @@ class EdgeFiller(nn.Module):
         # A small network can't spare them, so a twin learns from all, and the two are averaged.
         self.twinned.fill_(len(known) < FEW)
         self.potentials.fill_(_looks_like_a_gradient(X, values, self.known))
-        self.ballot = self._ballot(values) if counts and values.shape[1] == 1 else None
+        votes = signal == "count" and values.shape[1] == 1
+        self.ballot = self._ballot(values) if votes else None
         self.pieces = [self.network]
         if len(values) > 1.5 * _PIECE:
             near, starts = Neighbourhoods(X), random.choice(known.numpy(), 24)
@@ -116,7 +118,7 @@ class EdgeFiller(nn.Module):
         return filled, self.spread * deviation
 
     def describe(self) -> list[str]:
-        lines = self.blend.describe("whole edges")
+        lines = self.blend.describe("whole edge")
         if self.voting:
             lines[-1] = (
                 f"The counts repeat, so each edge takes a value from around it by vote: "

@@ -52,7 +52,7 @@ class HodgePrior(Imputer):
         self._filled: Flows | None = None
         self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
         rough = self._roughly_filled(flows)
-        self.edges = EdgeFiller(X, rough[:, :: 1 + rough.shape[1] // 400], self.counts)
+        self.edges = EdgeFiller(X, rough[:, :: 1 + rough.shape[1] // 400], self.signal)
         self.learning_rate = 0.02 if self.gaps is None else 0.05
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 
@@ -98,7 +98,11 @@ class HodgePrior(Imputer):
         if self.gaps is not None:
             if self.gaps.blend.checked:
                 lines += describe_series(self.gaps.prior, self._flows.dated)
-            lines += self.gaps.blend.describe("cells")
+            else:
+                lines.append(
+                    "There are too few values to check a model on, so gaps are interpolated."
+                )
+            lines += self.gaps.describe()
         return lines + self.edges.describe()
 
     def _fill_gaps(self, flows: Flows) -> Flows:

@@ -9,6 +9,7 @@ from torch_gtsp.data.flows import Flows
 
 _SHARE = 0.1
 _MOST = 20_000
+_TURNS = 20
 
 
 def cells_like_the_gaps(flows: Flows) -> Tensor:
@@ -25,24 +26,34 @@ def cells_like_the_gaps(flows: Flows) -> Tensor:
     gaps[flows.edge[~observed], grid.step[~observed]] = True
     gaps &= (counts > 0)[:, None]
     label = _label_gaps(gaps, gaps[counts > 0].all(0))
-    chosen = torch.zeros_like(observed)
-    for _ in range(20):
+    # Where few edges have gaps, those are the ones to learn well, so they give up little.
+    gapped = gaps.any(1)
+    spare = counts * torch.where(gapped, 0.15 + 0.6 * gapped.sum() / (counts > 0).sum(), 0.75)
+    usual = int(gaps.sum()) / max(int(label.max()), 1)
+    chosen, enough = torch.zeros_like(observed), min(wanted / 2, max(50, 8 * usual))
+
+    def add(cells: Tensor) -> None:
+        fits = flows.edge[chosen | cells].bincount(minlength=edges) <= spare
+        chosen.logical_or_(cells & fits[flows.edge])
+
+    for turn in range(2 * _TURNS):
         short = wanted - int(chosen.sum())
-        if short < 0.2 * wanted:
+        if short < 0.2 * wanted or (turn >= _TURNS and chosen.sum() >= enough):
             break
-        shift = int(torch.randint(steps, (), generator=generator))
-        under = label[flows.edge, (grid.step + shift) % steps] * (observed & ~chosen)
+        shift, edge = int(torch.randint(steps, (), generator=generator)), flows.edge
+        if turn >= _TURNS:  # the gaps' own edges have no room left
+            edge = (edge + torch.randint(edges, (), generator=generator)) % edges
+        under = label[edge, (grid.step + shift) % steps] * (observed & ~chosen)
         sizes = under.bincount()
         order = 1 + torch.randperm(len(sizes) - 1, generator=generator)
         order = order[sizes[order] > 0]
         taken = torch.zeros(len(sizes), dtype=torch.bool)
         taken[order[sizes[order].cumsum(0) - sizes[order] / 2 < short]] = True
-        chosen |= taken[under]
+        add(taken[under])
     if chosen.sum() < min(wanted / 2, 50):  # too few gaps to copy
         share = wanted / max(int(observed.sum()), 1)
-        chosen |= observed & (torch.rand(len(chosen), generator=generator) < share)
-    left = counts - flows.edge[chosen].bincount(minlength=edges)
-    return chosen & (left >= (counts / 4).clamp_min(1))[flows.edge]
+        add(observed & (torch.rand(len(chosen), generator=generator) < share))
+    return chosen
 
 
 def _label_gaps(gaps: Tensor, blackout: Tensor) -> Tensor:

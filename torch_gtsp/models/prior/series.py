@@ -143,5 +143,8 @@ def _center_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
     squares = (values - center[:, None]).square().nansum(1)
     varied = squares > 1e-24 * center.square() * freedom
     usual = (squares / freedom)[varied].median() if varied.any() else squares.new_tensor(1e-12)
+    usual = usual if freedom.any() else torch.ones_like(usual)
     lean = 1 / (1 + freedom) ** 2
+    # An edge that has shown how little it moves must not borrow from far larger ones.
+    usual = torch.where(varied & (freedom >= 8), usual.minimum(squares / lean), usual)
     return center, ((squares + lean * usual) / (freedom + lean)).clamp_min(1e-8 * usual).sqrt()
