@@ -92,6 +92,8 @@ def test_a_bad_time_is_named(read, bad):
         "date,hour,A->B\n2024-03-14,15,1\n",
         "year,month,day,hour,A->B\n2024,3,14,15,1\n",
         "Date,Time,A->B\n2024-03-14,1500,1\n",
+        "Date,Start Time,A->B\n45365,15:00,1\n",
+        "Date,Hour,A->B\n45365,15,1\n",
         "Date,Time,A->B\n2024-03-14,15.00,1\n",
         "Count Date,End Time,Start Time,A->B\n2024-03-14,15:15,15:00,1\n",
         "Date,Hour Ending,A->B\n2024-03-14,15,1\n",
@@ -104,6 +106,13 @@ def test_a_bad_time_is_named(read, bad):
 )
 def test_a_time_in_other_columns(read, text):
     assert read(text).flows.time.item() == seconds("2024-03-14 15:00")
+
+
+@pytest.mark.parametrize("dates", [None, "excel"])
+def test_a_numbered_day_beside_a_time_of_day_is_noted(read, dates):
+    found = read("Date,Time,A->B\n45365,15:00,1\n", dates=dates)
+    assert found.flows.time.item() == seconds("2024-03-14 15:00")
+    assert "spreadsheet's date" in found.notes[0]
 
 
 def test_rows_are_steps_where_there_is_no_time(read, written):

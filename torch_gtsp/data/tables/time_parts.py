@@ -28,12 +28,22 @@ _TIME_NAME = re.compile(
 _WHOLE_NAMES = {"time", "timestamp", "step", "timestep", "t", "ts"}
 _ZONE_NAMES = {"zone", "timezone", "tz", "utcoffset"}
 _CLOCK = re.compile(r"\d{1,2}([:h]\d\d.*|\s*[ap]\.?m\.?)", re.IGNORECASE)
+# New Year's Day, as spreadsheets number it.
+EXCEL_1970, EXCEL_2000, EXCEL_2050 = 25_569, 36_526, 54_789
 _DIGITS = re.compile(r"([01]?\d|2[0-4])\.?([0-5]\d)")
 
 
 def holds_dates(sheet: Sheet, place: int) -> bool:
     """Whether a column starts with a date or a time of day."""
     return sheet.columns[place].dtype.kind in "mM" or is_date(_first_text(sheet, place))
+
+
+def holds_serials(sheet: Sheet, place: int) -> bool:
+    """Whether a column that is named as a date holds whole days as spreadsheets number them."""
+    return bool(_DAY_NAME.fullmatch(bare_label(sheet.names[place]))) and all(
+        re.fullmatch("[0-9]{5}", text) and EXCEL_1970 <= int(text) < EXCEL_2050
+        for text in sheet.distinct(place)[1]
+    )
 
 
 def named_columns(sheet: Sheet, names: str) -> tuple[int, ...]:
@@ -60,7 +70,8 @@ def find_parts(sheet: Sheet, among: list[int]) -> tuple[int, ...]:
     if any(_has_clock(sheet, place) for place in days):
         return ()
     parts = [place for place in days if _DAY_NAME.fullmatch(names[place])][:1]
-    if not days and {"year", "month"} <= set(places):
+    parts = parts or [place for place in names if holds_serials(sheet, place)][:1]
+    if not (days or parts) and {"year", "month"} <= set(places):
         parts = [places[name] for name in ("year", "month", "day") if name in places]
     clocks = [place for place in names if _is_clock(sheet, place, names[place])]
     if len(parts) in (0, 2) or not clocks:
@@ -89,7 +100,8 @@ def joined_texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[s
     and a second; then a zone.
     """
     codes, texts = np.zeros(len(sheet), np.int64), [""]
-    clock = 1 if holds_dates(sheet, columns[0]) else 3
+    serial = holds_serials(sheet, columns[0])
+    clock = 1 if serial or holds_dates(sheet, columns[0]) else 3
     for turn, column in enumerate(columns):
         own, parts = sheet.distinct(column)
         if "" in parts:
@@ -99,6 +111,8 @@ def joined_texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[s
             )
         if len(columns) == 1:
             return own, parts
+        if serial and turn == 0:
+            parts = [str(np.datetime64(int(part) - EXCEL_1970, "D")) for part in parts]
         finer = [_first_text(sheet, place).isdigit() for place in columns[turn + 1 : turn + 2]]
         if turn < clock:
             more = len(columns) > clock and _first_text(sheet, columns[clock])[:1].isdigit()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 from typing import Any
 
@@ -19,13 +19,17 @@ from torch_gtsp.data.tables.dates import read_dates
 from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted
-from torch_gtsp.data.tables.time_parts import joined_texts
+from torch_gtsp.data.tables.time_parts import (
+    EXCEL_1970,
+    EXCEL_2000,
+    EXCEL_2050,
+    holds_serials,
+    joined_texts,
+)
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
 _MONTH = re.compile(r"(0[1-9]|1[012])\.20\d\d|(19|20)\d\d\.(0[1-9]|1[012])")
 _CLOCKS = {re.compile(r"[012]\d[0-5]\d"): "%H%M", re.compile(r"[012]\d\.[0-5]\d"): "%H.%M"}
-# New Year's Day, as spreadsheets number it.
-_EXCEL_1970, _EXCEL_2000, _EXCEL_2050 = 25_569, 36_526, 54_789
 _YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
 
 
@@ -78,6 +82,9 @@ def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Op
         def place(at: int) -> str:
             return sheet.place(first(codes == at), columns[0])
 
+        if len(columns) > 1 and holds_serials(sheet, columns[0]):
+            sheet.notes.append(f"The number in {place(0)} is read as a spreadsheet's date.")
+            options = replace(options, dates=None)
         numbers = _numbers(texts, sheet, columns[0], place, options)
         if isinstance(numbers, Times):
             return Times(numbers.values[codes], numbers.dated, numbers.zone)
@@ -131,13 +138,13 @@ def _numbers(
             f"{texts[0]} in {place(0)} is read as a date, as with dates={spelling}. "
             "If it is none, pass dates=number."
         )
-    elif spelling is None and values.min() > _EXCEL_2000 and values.max() < _EXCEL_2050:
+    elif spelling is None and values.min() > EXCEL_2000 and values.max() < EXCEL_2050:
         sheet.notes.append(
             f"Times such as {texts[0]} are read as plain numbers. "
             "If they are a spreadsheet's dates, pass dates=excel."
         )
     if spelling == "excel":
-        check(values := ((values - _EXCEL_1970) * DAY).round(), _YEAR_1, _YEAR_9999)
+        check(values := ((values - EXCEL_1970) * DAY).round(), _YEAR_1, _YEAR_9999)
         return values, np.full(len(values), np.nan)
     if spelling == "unix":
         unit = next((unit for unit in (1e9, 1e6, 1e3) if np.abs(values).max() > 1e8 * unit), 1)
@@ -162,8 +169,8 @@ def _number_spelling(values: Floats, name: str) -> str | None:
     low, high = values.min(), values.max()
     if any(low >= 6e8 * unit and high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
         return "unix"
-    dated = re.search("dat[eu]", name.lower()) or (low > _EXCEL_2000 and (values % 1).any())
-    return "excel" if dated and low > 20_000 and high < _EXCEL_2050 else None
+    dated = re.search("dat[eu]", name.lower()) or (low > EXCEL_2000 and (values % 1).any())
+    return "excel" if dated and low > 20_000 and high < EXCEL_2050 else None
 
 
 def _settle_zone(
