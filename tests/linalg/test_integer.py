@@ -19,8 +19,12 @@ def matrices(draw, most):
 
 
 def invariant_factors(a):
-    diagonal = flint.fmpz_mat(a.tolist()).snf()
-    return [int(diagonal[i, i]) for i in range(min(a.shape)) if diagonal[i, i]]
+    # Older FLINTs can run for hours on a matrix that is singular or not square.
+    core = flint.fmpz_mat(a.tolist())
+    for _ in range(2):
+        core = flint.fmpz_mat([row for row in core.hnf().tolist() if any(row)]).transpose()
+    diagonal = core.snf()
+    return [int(diagonal[i, i]) for i in range(core.nrows())]
 
 
 def all_vectors(size, n):
