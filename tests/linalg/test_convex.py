@@ -38,4 +38,5 @@ def test_least_squares_of_deficient_rank(direct, density, monkeypatch):
     scales, b = random.uniform(0.5, 2, 90), random.normal(size=90)
     solver, dense = least_squares.LeastSquares(a), scales[:, None] * a.toarray()
     solver.rescale(scales)
-    assert dense @ solver.fit(b) == pytest.approx(dense @ np.linalg.lstsq(dense, b)[0], abs=1e-8)
+    expected = dense @ np.linalg.lstsq(dense, b, rcond=None)[0]
+    assert dense @ solver.fit(b) == pytest.approx(expected, abs=1e-8)

@@ -165,10 +165,11 @@ def _heaviest_tree(gram: Any) -> Any:
     The more uneven the weights, the better this preconditions, just where the diagonal fails.
     """
     import numpy as np
-    from scipy.sparse import diags_array, triu
+    from scipy.sparse import diags_array, safely_cast_index_arrays, triu
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     links = triu(gram, 1, format="csr")
+    links.indices, links.indptr = safely_cast_index_arrays(links)  # SciPy 1.15 needs 32 bits
     kept = links * -minimum_spanning_tree(-abs(links)).sign()
     kept, links = kept + kept.T, links + links.T
     spare = np.maximum(gram.diagonal() - abs(links).sum(axis=1), _ROUNDING * gram.diagonal())
