@@ -21,6 +21,14 @@ def test_both_solvers_agree_with_lapack_in_any_unit(system, unit):
     assert_close(cholesky(scipy.sparse.csr_array(matrix.numpy()))(b * unit) / unit, expected)
 
 
+@pytest.mark.parametrize("shape", [(1_200_001, 1), (301, 5000)])
+def test_a_long_system_with_three_eigenvalues_is_solved_in_three_steps(shape):
+    diagonal, b = torch.arange(shape[0])[:, None] % 3 + 1.0, torch.randn(shape)
+    found, left = conjugate_gradient(diagonal.mul, b, max_steps=3)
+    assert_close(found, b / diagonal, atol=1e-5, rtol=1e-5)
+    assert left < 1e-5
+
+
 def test_implicit_gradients(system):
     matrix, b = system
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
+_PIECE = 2**18
 
 
 class ConvergenceWarning(UserWarning):
@@ -162,6 +163,10 @@ def first_order(x: Tensor) -> Tensor:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """Column by column, in pieces that stay in the cache. BLAS's float32 dot loses digits."""
+    rows = max(_PIECE * len(a) // a.numel(), 64)
+    if len(a) > 4 * rows and a.is_cpu:
+        return torch.stack(list(map(_dot, a.split(rows), b.split(rows)))).sum(0)
     products: Tensor = torch.linalg.vecdot(a, b, dim=0)
     return products
 
