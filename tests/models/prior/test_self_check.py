@@ -65,5 +65,14 @@ def test_one_outage_is_rehearsed_and_its_edge_keeps_most_readings(length):
     assert cells[:, 3].sum() <= (100 - length) / 2
 
 
+@pytest.mark.parametrize("outage", [slice(0, 50), slice(20, 70), slice(50, 100)])
+@pytest.mark.parametrize("edges", [1, 7])
+def test_a_long_outage_is_rehearsed_whole_on_other_edges(outage, edges):
+    gaps = torch.zeros(100, 20, dtype=torch.bool)
+    gaps[outage, :edges] = True
+    cells = held_out(gaps)
+    assert (cells[:, cells.any(0)] == gaps[:, :1]).all()
+
+
 def test_one_lucky_cell_does_not_shrink_the_intervals():
     assert calibration(torch.zeros(1), torch.ones(1)) > 0.9

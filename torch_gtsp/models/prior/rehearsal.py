@@ -25,10 +25,15 @@ def cells_like_the_gaps(flows: Flows) -> Tensor:
     gaps = torch.zeros(edges, steps, dtype=torch.bool)
     gaps[flows.edge[~observed], grid.step[~observed]] = True
     gaps &= (counts > 0)[:, None]
-    label = _label_gaps(gaps, gaps[counts > 0].all(0))
+    blackout = gaps[counts > 0].all(0)
+    label = _label_gaps(gaps, blackout)
     # Where few edges have gaps, those are the ones to learn well, so they give up little.
     gapped = gaps.any(1)
-    spare = counts * torch.where(gapped, 0.15 + 0.6 * gapped.sum() / (counts > 0).sum(), 0.75)
+    allowed = torch.where(gapped, 0.15 + 0.6 * gapped.sum() / (counts > 0).sum(), 0.75)
+    spare = counts * allowed
+    # Only a sliver of a long gap would fit on its own edge, and that is far easier to fill.
+    longest = (label.flatten().bincount()[label] * (gaps & ~blackout)).amax(1)
+    cramped = longest > allowed * (steps - longest)
     usual = int(gaps.sum()) / max(int(label.max()), 1)
     chosen, enough = torch.zeros_like(observed), min(wanted / 2, max(50, 8 * usual))
 
@@ -36,14 +41,22 @@ def cells_like_the_gaps(flows: Flows) -> Tensor:
         fits = flows.edge[chosen | cells].bincount(minlength=edges) <= spare
         chosen.logical_or_(cells & fits[flows.edge])
 
+    def other_edges() -> Tensor:
+        return (flows.edge + torch.randint(edges, (), generator=generator)) % edges
+
     for turn in range(2 * _TURNS):
         short = wanted - int(chosen.sum())
         if short < 0.2 * wanted or (turn >= _TURNS and chosen.sum() >= enough):
             break
-        shift, edge = int(torch.randint(steps, (), generator=generator)), flows.edge
+        step = (grid.step + torch.randint(steps, (), generator=generator)) % steps
         if turn >= _TURNS:  # the gaps' own edges have no room left
-            edge = (edge + torch.randint(edges, (), generator=generator)) % edges
-        under = label[edge, (grid.step + shift) % steps] * (observed & ~chosen)
+            under = label[other_edges(), step]
+        else:
+            under = label[flows.edge, step]
+            if cramped.any():
+                other = other_edges()
+                under = label[other, grid.step].where(cramped[other], under) * ~cramped[flows.edge]
+        under *= observed & ~chosen
         sizes = under.bincount()
         order = 1 + torch.randperm(len(sizes) - 1, generator=generator)
         order = order[sizes[order] > 0]
