@@ -3,6 +3,7 @@ import torch
 
 from torch_gtsp.data import Flows
 from torch_gtsp.models.prior.blend import Blend, calibration
+from torch_gtsp.models.prior.gaps import GapFiller
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
 
 RING = torch.stack([torch.arange(20), (torch.arange(20) + 1) % 20])
@@ -72,6 +73,18 @@ def test_a_long_outage_is_rehearsed_whole_on_other_edges(outage, edges):
     gaps[outage, :edges] = True
     cells = held_out(gaps)
     assert (cells[:, cells.any(0)] == gaps[:, :1]).all()
+
+
+@pytest.mark.parametrize(
+    ("gaps", "miss", "alone"), [(3, 0, False), (4, 0, True), (4, 0.05, False), (12, 0.05, True)]
+)
+def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, miss, alone):
+    flows = Flows.from_matrix(torch.randn(100, 20), RING)
+    filler = GapFiller(flows.to_complex(), flows, rank=1)
+    filler.held_out = (flows.edge == 5) & torch.isin(flows.grid.step, 2 * torch.arange(gaps))
+    truth = flows.value[filler.held_out]
+    filler._choose_alone({"prior": truth + 1, "linear interpolation": truth + miss}, truth)
+    assert (filler.alone >= 0).nonzero().flatten().tolist() == [5] * alone
 
 
 def test_one_lucky_cell_does_not_shrink_the_intervals():

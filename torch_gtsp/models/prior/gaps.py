@@ -102,7 +102,9 @@ class GapFiller(nn.Module):
         slot = edge * (len(flows.grid.times) + 1) + step
         gaps = edge[~torch.isin(slot - 1, slot)].bincount(minlength=flows.num_edges)
         index = torch.tensor([self.blend.names.index(name) for name in answers])
-        clear = (gaps >= 4) & (100 * least < mixed) & (self.blend.weights.max() < 1)
+        # Among many edges, some method wins a few gaps by luck, so fewer gaps need a wider margin.
+        margin = 10 ** (24 / gaps.clamp(4, 12))
+        clear = (gaps >= 4) & (margin * least < mixed) & (self.blend.weights.max() < 1)
         self.alone.copy_(index[best].where(clear, -1))
 
     def _uses(self, name: str) -> bool:
