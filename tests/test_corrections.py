@@ -13,7 +13,7 @@ from torch_gtsp import CellComplex, hodge_decompose, hodge_learn, homology
 from torch_gtsp.data import datasets
 from torch_gtsp.groups import Polynomials
 from torch_gtsp.hodge import Smoothness, band_pass, spectrum
-from torch_gtsp.linalg.lattice import Lattice
+from torch_gtsp.linalg.exact.lattice import Lattice
 from torch_gtsp.topology import circle, projective_plane
 
 ROOT = Path(__file__).parents[1]

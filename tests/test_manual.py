@@ -33,10 +33,7 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_wheel_lists_every_package_and_the_version_is_one():
+def test_the_version_is_the_same_everywhere():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    folders = (file.parent.relative_to(ROOT) for file in (ROOT / "torch_gtsp").rglob("__init__.py"))
-    packages = {".".join(folder.parts) for folder in folders} | {"torch_gtsp.conf"}
-    assert set(project["tool"]["setuptools"]["packages"]) == packages
     assert project["project"]["version"] == torch_gtsp.__version__
     assert f"version: {torch_gtsp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_gtsp.groups import Group, VectorSpace, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.linalg.integer import integer_kernel, solve_integer
+from torch_gtsp.linalg.exact.integer import integer_kernel, solve_integer
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex
 

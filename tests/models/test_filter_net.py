@@ -33,7 +33,7 @@ def test_it_beats_every_simple_method_on_exchange_rates():
 
 
 def test_untrained_it_is_linear_interpolation(monkeypatch):
-    monkeypatch.setattr("torch_gtsp.models.filter_net._SLOTS_PER_STEP", 1)  # several windows
+    monkeypatch.setattr("torch_gtsp.models.filter_net.model._SLOTS_PER_STEP", 1)  # several windows
     flows, model = with_gaps(synthetic(steps=101, edges=5), 0.6), FilterNet()
     model.prepare(flows)
     torch.testing.assert_close(model.predict(flows).mean, LinearInterpolation().predict(flows).mean)

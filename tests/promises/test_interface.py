@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 
 from torch_gtsp.cli import main
 from torch_gtsp.data.tables.options import READ_OPTIONS
-from torch_gtsp.training.config import compose, flatten, without_hydra
+from torch_gtsp.training.config.compose import compose, flatten, without_hydra
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]

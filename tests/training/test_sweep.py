@@ -6,7 +6,7 @@ import yaml
 from hydra.types import RunMode
 
 from torch_gtsp.cli import main
-from torch_gtsp.training.config import compose
+from torch_gtsp.training.config.compose import compose
 
 SMALL = ["dataset=synthetic", "dataset.steps=24", "dataset.edges=6", "output_dir=my runs"]
 

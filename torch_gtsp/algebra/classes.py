@@ -13,8 +13,8 @@ from torch_gtsp.algebra.reduction import classes_of
 from torch_gtsp.groups import DirectSum, Group, Phases, VectorSpace, as_group
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
-from torch_gtsp.linalg.elimination import Rows
-from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of
+from torch_gtsp.linalg.exact.elimination import Rows
+from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal

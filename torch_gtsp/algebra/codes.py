@@ -12,8 +12,8 @@ from torch_gtsp.algebra.classes import homology
 from torch_gtsp.algebra.loops import LabelledGraph, is_graphlike, odd_part
 from torch_gtsp.algebra.reduction import classes_of, maps_at
 from torch_gtsp.groups import IntegersMod
-from torch_gtsp.linalg.congruences import lightest_solution
-from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, solve_integer
+from torch_gtsp.linalg.exact.congruences import lightest_solution
+from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of, solve_integer
 from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis
 from torch_gtsp.topology.complex import CellComplex, as_complex
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_gtsp.algebra.reduction import cycles_of, maps_at
 from torch_gtsp.groups import DirectSum, Group, IntegersMod, Phases, VectorSpace
 from torch_gtsp.groups.integers import modulus_of
-from torch_gtsp.linalg.elimination import Rows
+from torch_gtsp.linalg.exact.elimination import Rows
+from torch_gtsp.linalg.exact.integer import as_columns, from_columns, rows_of, signal_of
 from torch_gtsp.linalg.gram import shortest, solve_gram
-from torch_gtsp.linalg.integer import as_columns, from_columns, rows_of, signal_of
 from torch_gtsp.linalg.sparse import SparseMatrix, on_columns
 from torch_gtsp.topology.complex import CellComplex, cell_name
 from torch_gtsp.topology.signals import checked_signal

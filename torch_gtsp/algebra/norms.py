@@ -19,8 +19,8 @@ from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective
-from torch_gtsp.linalg.congruences import lightest_solution
-from torch_gtsp.linalg.integer import as_columns, from_columns, matrix_of, rows_of
+from torch_gtsp.linalg.exact.congruences import lightest_solution
+from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of, rows_of
 from torch_gtsp.linalg.solve import ConvergenceWarning
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from torch_gtsp.linalg.elimination import Rows
-from torch_gtsp.linalg.integer import rows_of
-from torch_gtsp.linalg.smith import SmithForm, add_multiple
+from torch_gtsp.linalg.exact.elimination import Rows
+from torch_gtsp.linalg.exact.integer import rows_of
+from torch_gtsp.linalg.exact.smith import SmithForm, add_multiple
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex
 

@@ -10,7 +10,7 @@ from functools import reduce
 from heapq import heapify, heappop, heappush
 from typing import Any
 
-from torch_gtsp.linalg.elimination import Rows
+from torch_gtsp.linalg.exact.elimination import Rows
 
 _LARGEST_TABLE = 2**24
 _ALL_TABLES = 2**27

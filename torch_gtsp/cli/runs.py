@@ -13,9 +13,9 @@ from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import training_overrides
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import atomic_write, check_writable
-from torch_gtsp.training import config as configs
-from torch_gtsp.training import sweep as sweeps
-from torch_gtsp.training.run import run
+from torch_gtsp.training.config import compose as configs
+from torch_gtsp.training.experiment import sweep as sweeps
+from torch_gtsp.training.experiment.run import run
 
 
 def train(arguments: Namespace) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch_gtsp.data import InputError
 from torch_gtsp.data.tables.options import READ_OPTIONS
-from torch_gtsp.training.config import as_overrides
+from torch_gtsp.training.config.compose import as_overrides
 
 
 def split_read_options(words: Sequence[str]) -> tuple[dict[str, str], list[str]]:

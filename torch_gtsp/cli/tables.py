@@ -16,7 +16,7 @@ from torch_gtsp.data.tables import FlowTable, read_table
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
 from torch_gtsp.models import Estimate
 from torch_gtsp.training import TrainedModel
-from torch_gtsp.training.filling import Filler
+from torch_gtsp.training.apply.filling import Filler
 from torch_gtsp.training.signals import additive
 
 

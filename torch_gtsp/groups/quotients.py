@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.maps import LinearMap
 from torch_gtsp.groups.sums import DirectSum
-from torch_gtsp.linalg.integer import matrix_of, smith_form
+from torch_gtsp.linalg.exact.integer import matrix_of, smith_form
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 

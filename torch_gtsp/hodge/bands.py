@@ -14,10 +14,10 @@ from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength, check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.spectra import Spectrum
-from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE, check_limits
+from torch_gtsp.linalg.convex.lasso import lasso
+from torch_gtsp.linalg.convex.problem import MAX_STEPS, TOLERANCE, check_limits
 from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.integer import solve_integer
-from torch_gtsp.linalg.lasso import lasso
+from torch_gtsp.linalg.exact.integer import solve_integer
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent, checked_signal

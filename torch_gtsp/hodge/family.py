@@ -17,11 +17,11 @@ from torch_gtsp.hodge.objective import Layout, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
 from torch_gtsp.hodge.problem import Costs, assemble
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
-from torch_gtsp.linalg.affine import Affine
-from torch_gtsp.linalg.convex import TOLERANCE, check_limits
+from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.convex.problem import TOLERANCE, check_limits
+from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.linalg.solve import warn_if_short
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.linalg.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 

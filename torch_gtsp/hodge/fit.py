@@ -12,7 +12,7 @@ from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
-from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.topology.complex import CellComplex
 
 _SCORES = ("objective", "gap")

@@ -17,12 +17,12 @@ from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs, assemble
 from torch_gtsp.hodge.residues import ResidueObjective, descend
 from torch_gtsp.hodge.rounding import REDUCIBLE, Split, lattice_of, split_near
-from torch_gtsp.linalg.affine import Affine
-from torch_gtsp.linalg.integer import integer_kernel
-from torch_gtsp.linalg.integer_program import IntegerProblem
+from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.convex.terms import SmoothTerm
+from torch_gtsp.linalg.exact.integer import integer_kernel
+from torch_gtsp.linalg.exact.integer_program import IntegerProblem
 from torch_gtsp.linalg.solve import ConvergenceWarning
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.linalg.terms import SmoothTerm
 from torch_gtsp.topology.complex import CellComplex
 
 _METHODS = ("auto", "round", "near", "nearest", "exact")

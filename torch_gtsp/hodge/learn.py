@@ -16,7 +16,7 @@ from torch_gtsp.hodge.observed import Observed, observe
 from torch_gtsp.hodge.problem import Costs, assemble, break_ties
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
 from torch_gtsp.hodge.unregularized import solve_unregularized
-from torch_gtsp.linalg.convex import MAX_STEPS, TOLERANCE, check_limits
+from torch_gtsp.linalg.convex.problem import MAX_STEPS, TOLERANCE, check_limits
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.topology.complex import CellComplex, as_complex
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.groups import Group, IntegersMod, VectorSpace
-from torch_gtsp.linalg.affine import Affine
-from torch_gtsp.linalg.convex import ConvexProblem
+from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.convex.problem import ConvexProblem
+from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.linalg.sparse import reciprocal
-from torch_gtsp.linalg.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
 
 

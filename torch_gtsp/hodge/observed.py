@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gtsp.groups import FunctionSpace, Group
 from torch_gtsp.hodge.objective import Layout
-from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.topology.complex import CellComplex
 
 

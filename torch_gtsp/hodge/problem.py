@@ -12,8 +12,8 @@ from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength, matters
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
-from torch_gtsp.linalg.affine import Affine
-from torch_gtsp.linalg.terms import NormTerm
+from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch_gtsp.groups import FunctionSpace, Group, IntegersMod
 from torch_gtsp.groups.base import whole_number
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength
-from torch_gtsp.linalg.affine import Affine
+from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.convex.terms import SmoothTerm
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import SparseMatrix, runs
-from torch_gtsp.linalg.terms import SmoothTerm
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent, checked_signal
 

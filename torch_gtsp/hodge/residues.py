@@ -14,11 +14,11 @@ from torch_gtsp.hodge.objective import Layout, Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
 from torch_gtsp.hodge.rounding import Split
-from torch_gtsp.linalg.affine import Affine, Array, to_array
-from torch_gtsp.linalg.integer import integer_kernel, solve_integer
-from torch_gtsp.linalg.integer_program import IntegerProblem
+from torch_gtsp.linalg.convex.affine import Affine, Array, to_array
+from torch_gtsp.linalg.convex.terms import NormTerm
+from torch_gtsp.linalg.exact.integer import integer_kernel, solve_integer
+from torch_gtsp.linalg.exact.integer_program import IntegerProblem
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.linalg.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.linalg.affine import Array, to_array
-from torch_gtsp.linalg.integer import integer_kernel
-from torch_gtsp.linalg.lattice import Lattice, round_in_kernel, round_preimage
+from torch_gtsp.linalg.convex.affine import Array, to_array
+from torch_gtsp.linalg.exact.integer import integer_kernel
+from torch_gtsp.linalg.exact.lattice import Lattice, round_in_kernel, round_preimage
 from torch_gtsp.linalg.solve import ConvergenceWarning
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex

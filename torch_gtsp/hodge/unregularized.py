@@ -19,12 +19,12 @@ from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
-from torch_gtsp.linalg.affine import Affine, Array, to_array
-from torch_gtsp.linalg.least_squares import TIE_BREAK, LeastSquares
-from torch_gtsp.linalg.proximal import NormProximal
+from torch_gtsp.linalg.convex.affine import Affine, Array, to_array
+from torch_gtsp.linalg.convex.least_squares import TIE_BREAK, LeastSquares
+from torch_gtsp.linalg.convex.proximal import NormProximal
+from torch_gtsp.linalg.convex.splitting import split
+from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.linalg.solve import warn_if_short
-from torch_gtsp.linalg.splitting import split
-from torch_gtsp.linalg.terms import NormTerm
 
 
 def solve_unregularized(

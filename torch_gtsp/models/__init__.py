@@ -1,10 +1,7 @@
 """Models that fill the gaps in edge flows."""
 
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.filter_net import FilterNet
-from torch_gtsp.models.network import NetworkImputer
-from torch_gtsp.models.prior import HodgePrior
-from torch_gtsp.models.simple import (
+from torch_gtsp.models.baselines import (
     CurlFree,
     DivergenceFree,
     EdgeMean,
@@ -13,6 +10,9 @@ from torch_gtsp.models.simple import (
     TimeOfDay,
     simple_methods,
 )
+from torch_gtsp.models.filter_net import FilterNet
+from torch_gtsp.models.network import NetworkImputer
+from torch_gtsp.models.prior import HodgePrior
 
 __all__ = [
     "CurlFree",

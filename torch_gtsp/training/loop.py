@@ -19,9 +19,9 @@ import torch
 from torch_gtsp.data import InputError
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
-from torch_gtsp.training.build import Recipe
-from torch_gtsp.training.checkpoint import ResumeFile
-from torch_gtsp.training.config import TrainerConfig
+from torch_gtsp.training.apply.checkpoint import ResumeFile
+from torch_gtsp.training.config.compose import TrainerConfig
+from torch_gtsp.training.config.instantiate import Recipe
 from torch_gtsp.training.quiet import LIGHTNING_LOGGERS, silence_lightning
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def optimise(
             return
     with _contained():
         # Lightning takes seconds to import, which models that don't train are spared.
-        from torch_gtsp.training.modules import DrawDataModule, ImputerModule, Schedule
+        from torch_gtsp.training.module import DrawDataModule, ImputerModule, Schedule
 
         peak = config.learning_rate or model.learning_rate
         schedule = Schedule(0 if saved is None else saved["step"], steps, peak)

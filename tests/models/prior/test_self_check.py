@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from torch_gtsp.data import Flows
-from torch_gtsp.models.prior.blend import Blend, calibration
-from torch_gtsp.models.prior.gaps import GapFiller
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
+from torch_gtsp.models.prior.stacking import Blend, calibration
+from torch_gtsp.models.prior.temporal.stage import GapFiller
 
 RING = torch.stack([torch.arange(20), (torch.arange(20) + 1) % 20])
 

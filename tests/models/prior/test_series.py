@@ -7,11 +7,11 @@ from torch.testing import assert_close
 from torch_gtsp import CellComplex
 from torch_gtsp.data import Flows
 from torch_gtsp.data.flows import DAY
-from torch_gtsp.models.prior import posterior, series
-from torch_gtsp.models.prior.clock import Series, find_periods
-from torch_gtsp.models.prior.kernels import FAST
-from torch_gtsp.models.prior.likelihood import outer_products, surprise
-from torch_gtsp.models.prior.mixing import dense_filters
+from torch_gtsp.models.prior.temporal import posterior, process
+from torch_gtsp.models.prior.temporal.clock import Series, find_periods
+from torch_gtsp.models.prior.temporal.kernels import FAST
+from torch_gtsp.models.prior.temporal.likelihood import outer_products, surprise
+from torch_gtsp.models.prior.temporal.mixing import dense_filters
 
 EDGES = torch.tensor([[0, 1, 2, 2, 3, 3], [1, 2, 0, 3, 0, 3]])
 
@@ -25,7 +25,7 @@ def prior():
     """An untrained prior whose kernels die out within the table, so that FFTs are exact."""
     values = torch.randn(40, 6).cumsum(0).masked_fill(torch.rand(40, 6) < 0.4, torch.nan)
     cells = Series.of(Flows.from_matrix(values, EDGES))
-    made = series.SeriesPrior(CellComplex.from_edge_index(EDGES), cells, False, 2)
+    made = process.SeriesPrior(CellComplex.from_edge_index(EDGES), cells, False, 2)
     with torch.no_grad():
         made.kernels.periods[0] = 8
         made.kernels.log_length.copy_(torch.tensor([1.5, 3, 4, 5, 5]).log())
@@ -74,7 +74,7 @@ def test_simulated_deviations_are_those_of_kriging(prior):
 def test_windows_join_up(prior, monkeypatch):
     long = Series.of(Flows.from_matrix(prior.series.values.T.repeat(16, 1), EDGES))
     whole = prior.mean(long, quiet)
-    monkeypatch.setattr(series, "_WINDOW_CELLS", 1)
+    monkeypatch.setattr(process, "_WINDOW_CELLS", 1)
     assert ((prior.mean(long, quiet) - whole) / prior.mixing.scale[:, None]).abs().max() < 0.2
 
 

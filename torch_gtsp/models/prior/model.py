@@ -12,10 +12,10 @@ from torch import Tensor
 from torch_gtsp.data.errors import check_count
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.prior.edges import EdgeFiller
-from torch_gtsp.models.prior.gaps import GapFiller, same_cells
+from torch_gtsp.models.baselines import LinearInterpolation
+from torch_gtsp.models.prior.spatial.stage import EdgeFiller
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
-from torch_gtsp.models.simple import LinearInterpolation
+from torch_gtsp.models.prior.temporal.stage import GapFiller, same_cells
 
 
 class HodgePrior(Imputer):

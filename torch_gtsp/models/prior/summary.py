@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.models.prior.kernels import CYCLE, LEVEL, LONG_CYCLE, NOISE, SHORT
-from torch_gtsp.models.prior.mixing import dense_filters
-from torch_gtsp.models.prior.series import SeriesPrior
+from torch_gtsp.models.prior.temporal.kernels import CYCLE, LEVEL, LONG_CYCLE, NOISE, SHORT
+from torch_gtsp.models.prior.temporal.mixing import dense_filters
+from torch_gtsp.models.prior.temporal.process import SeriesPrior
 from torch_gtsp.topology import CellComplex
 
 _PARTS = (

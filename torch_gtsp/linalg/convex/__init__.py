@@ -1,0 +1,1 @@
+"""Convex problems made of norms of affine maps: their terms, and the splitting solver."""

@@ -1,0 +1,1 @@
+"""Exact algebra over the integers: the Smith form, lattices and integer programs."""

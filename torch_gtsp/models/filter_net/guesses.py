@@ -1,0 +1,140 @@
+"""Cheap first guesses at each cell, from which a network has only a correction left to learn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data import Flows
+from torch_gtsp.data.flows import DAY
+from torch_gtsp.hodge import hodge_decompose
+from torch_gtsp.models.baselines import CurlFree, DivergenceFree, LineGraph
+from torch_gtsp.topology import CellComplex
+
+HINTS, CONTEXT = 11, 6
+_DAY_BINS = 48
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each slot of ``[steps, edges]``, its edge's nearest readings in time.
+
+    Attributes:
+        before: The step of the last reading up to this one, or else of the first after it.
+        after: The step of the first reading from this one on, or else of the last before it.
+        share: How far the slot is on the way from the one to the other.
+        found: Whether the edge has any reading.
+    """
+
+    before: Tensor
+    after: Tensor
+    share: Tensor
+    found: Tensor
+
+    @classmethod
+    def among(cls, known: Tensor, skip: int = 0) -> Neighbours:
+        """The nearest readings that are at least ``skip`` steps away."""
+        steps = len(known)
+        step = torch.arange(steps, device=known.device)[:, None]
+        before = torch.where(known, step, -1).cummax(0).values
+        after = torch.where(known, step, steps).flip(0).cummin(0).values.flip(0)
+        if skip:
+            before = before.roll(skip, 0).masked_fill(step < skip, -1)
+            after = after.roll(-skip, 0).masked_fill(step >= steps - skip, steps)
+        before = torch.where(before < 0, after, before)
+        after = torch.where(after == steps, before, after)
+        share = torch.where(after > before, (step - before) / (after - before), 0)
+        found = after < steps
+        return cls(before.where(found, step), after.where(found, step), share, found)
+
+    def interpolate(self, x: Tensor) -> Tensor:
+        """The line through the two readings' entries of ``[steps, edges, ...]``."""
+        edges = x.shape[1]
+        edge, rows = torch.arange(edges, device=x.device), x.flatten(0, 1)
+        first, last = (
+            rows.index_select(0, (end * edges + edge).flatten()).view_as(x)
+            for end in (self.before, self.after)
+        )
+        share = self.share.to(x.dtype).view(*x.shape[:2], *[1] * (x.dim() - 2))
+        return first + share * (last - first)
+
+
+@dataclass(frozen=True)
+class Guesses:
+    """What is known about each slot of the grid before any learning.
+
+    Attributes:
+        known: Whether the slot has a value, ``[steps, edges]``.
+        base: That value, or a linear interpolation.
+        hints: ``[steps, edges, HINTS]``, in the unit of the flows: ways in which it may be off.
+        context: ``[steps, edges, CONTEXT]``, free of any unit: how far it can be trusted.
+    """
+
+    known: Tensor
+    base: Tensor
+    hints: Tensor
+    context: Tensor
+
+
+def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
+    """The guesses from the observed cells of ``flows``, which lie on the edges of ``X``."""
+    z = flows.matrix()
+    known = ~z.isnan()
+    seen, z = known.any(0), z.nan_to_num()
+    near, others = Neighbours.among(known), Neighbours.among(known, skip=1)
+    base = near.interpolate(z)
+    hints = z.new_zeros(*z.shape, HINTS, dtype=torch.float32)
+    if seen.any() and not seen.all():
+        # Nothing in time speaks for these edges, so the network's simple methods have to.
+        partial = Flows.from_matrix(
+            base.where(seen, torch.nan), flows.edge_index, nodes=flows.nodes
+        )
+        smooth, conserved, gradient = (
+            method.predict(partial).mean.view_as(z)
+            for method in (LineGraph(), DivergenceFree(), CurlFree())
+        )
+        base = base.where(seen, smooth)
+        hints[..., 0] = (conserved - base) * ~seen
+        hints[..., 1] = (gradient - base) * ~seen
+        hints[..., 2] = base * ~seen
+    mean = z.sum(0) / known.sum(0).clamp_min(1) * seen + base.mean(0) * ~seen
+    surprise = (z - others.interpolate(z)) * (known & others.found)
+    daily = _daily_profile(flows, (z - mean) * known, known)
+    gradient = hodge_decompose(base.T, X).gradient.T
+    hints[..., 3] = base - mean
+    hints[..., 4] = near.interpolate(surprise)
+    hints[..., 5] = z.gather(0, near.after) - z.gather(0, near.before)
+    hints[..., 6] = daily
+    hints[..., 7] = daily - near.interpolate(daily)
+    hints[..., 8] = base - gradient
+    hints[..., 9] = gradient - gradient.mean(0)
+    hints[..., 10] = base if len(z) == 1 else hints[..., 8] - near.interpolate(hints[..., 8])
+
+    step = torch.arange(len(z))[:, None]
+    back, ahead = (step - near.before).abs().float(), (near.after - step).abs().float()
+    context = [
+        known,
+        ~near.found,
+        (near.before == near.after) & ~known,
+        near.share - 0.5,
+        back.minimum(ahead).log1p() / 2,
+        back.maximum(ahead).log1p() / 2,
+    ]
+    return Guesses(known, base, hints, torch.stack([part.float() for part in context], -1))
+
+
+def _daily_profile(flows: Flows, deviation: Tensor, known: Tensor) -> Tensor:
+    """Each edge's usual deviation around this time of day, leaving out the slot's own."""
+    if not flows.dated:
+        return torch.zeros_like(deviation)
+    slot = (flows.grid.times % DAY * (_DAY_BINS / DAY)).long().clamp(0, _DAY_BINS - 1)
+    angle = torch.arange(_DAY_BINS, dtype=torch.float64) * (2 * math.pi / _DAY_BINS)
+    kernel = (12 * ((angle[:, None] - angle).cos() - 1)).exp()  # about an hour wide
+    total, count = (
+        (kernel @ x.new_zeros(_DAY_BINS, x.shape[1]).index_add_(0, slot, x))[slot] - x
+        for x in (deviation, known.double())
+    )
+    return total / (count + 0.5)

@@ -1,0 +1,1 @@
+"""The second stage: edges that are never observed, from the other edges."""

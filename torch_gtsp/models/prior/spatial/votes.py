@@ -1,0 +1,103 @@
+"""Counts that repeat: an edge takes one of the values around it, chosen by a learned vote."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torch_gtsp.models.prior.adjacency import Network
+from torch_gtsp.topology import CellComplex
+
+_FEATURES, _WIDTH = 22, 24
+
+
+@dataclass(frozen=True)
+class Ballot:
+    """The values that each edge might take, one a row. No row looks at its edge's own value."""
+
+    edge: Tensor
+    value: Tensor
+    features: Tensor
+
+    @classmethod
+    def of(cls, X: CellComplex, values: Tensor) -> Ballot:
+        """The ballot for ``values``, one an edge and NaN where unknown. ``X`` has triangles."""
+        known = values.isfinite()
+        levels, place = values[known].unique(return_inverse=True)
+        count = len(levels)
+        level = torch.full((len(values),), -1).masked_scatter(known, place)
+        sides = X.incidence(2).T.columns.view(-1, 3)
+        orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]]
+        edge, voter, third = sides[:, orders].flatten(0, 1).T
+        edge, voter, third = (column[known[voter]] for column in (edge, voter, third))
+        pairs = Network.of(X).pairs
+        asker, neighbour = torch.cat([pairs, pairs.flip(0)], dim=1)
+        touching = (asker * count + level[neighbour])[known[neighbour]]
+        keys, row = torch.cat([edge * count + level[voter], touching]).unique(return_inverse=True)
+        owner, option = keys // count, keys % count
+        # A vote through a triangle is of four kinds: the third side is less, equal, more, unknown.
+        kind = torch.where(known[third], 1 + (level[third] - level[voter]).sign(), 3)
+        votes = (4 * row[: len(edge)] + kind).bincount(minlength=4 * len(keys)).view(-1, 4).float()
+        totals = torch.zeros(len(values), 4).index_add_(0, owner, votes)[owner]
+        ends = X.edge_index[:, owner]
+        held = (X.edge_index[:, known] * count + place).flatten().sort().values
+
+        def between(low: Tensor, high: Tensor) -> Tensor:
+            """How many other edges at each end have a level from ``low`` up to before ``high``."""
+            first, last = (torch.searchsorted(held, ends * count + at) for at in (low, high))
+            return (last - first - ((low <= level[owner]) & (level[owner] < high)).long()).float()
+
+        same, less = between(option, option + 1), between(option * 0, option)
+        degree = between(option * 0, option * 0 + count)
+        at_ends = [
+            same.log1p(),
+            same / degree.clamp_min(1),
+            less / degree.clamp_min(1),
+            degree.log1p(),
+        ]
+        lesser_end_first = degree.argsort(dim=0, stable=True)
+        features = [
+            votes.log1p(),
+            votes / totals.clamp_min(1),
+            totals.log1p(),
+            *(feature.gather(0, lesser_end_first).T for feature in at_ends),
+            same.amin(0).sign()[:, None],
+            (votes.sum(1) / totals.sum(1).clamp_min(1))[:, None],
+        ]
+        return cls(owner, levels[option], torch.cat(features, dim=1))
+
+
+class Votes(nn.Module):
+    """Scores each value on a ballot by who holds it: the edge's triangles, and its two ends."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.score = nn.Sequential(nn.Linear(_FEATURES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 1))
+
+    def loss(self, ballot: Ballot, values: Tensor, asked: Tensor) -> Tensor:
+        """Cross entropy on the asked edges whose true value is on their ballot."""
+        right = ballot.value == values[ballot.edge]
+        possible = torch.zeros_like(asked).index_fill_(0, ballot.edge[right], True) & asked
+        rows = possible[ballot.edge]
+        scores, edge = self._scores(ballot.features[rows]), ballot.edge[rows]
+        totals = torch.zeros(len(values)).index_add(0, edge, scores.exp())[possible]
+        size = torch.stack([weight.square().sum() for weight in self.parameters()]).sum()
+        fit = totals.log().sum() - scores[right[rows]].sum()
+        return (fit + 0.2 * size) / possible.sum().clamp_min(1)
+
+    def forward(self, ballot: Ballot, otherwise: Tensor) -> Tensor:
+        """The winning value on each edge that has a ballot."""
+        scores = self._scores(ballot.features)
+        best = torch.full((len(otherwise),), -torch.inf).scatter_reduce(
+            0, ballot.edge, scores, "amax"
+        )
+        wins = scores == best[ballot.edge]
+        return otherwise.scatter_reduce(
+            0, ballot.edge[wins], ballot.value[wins], "amin", include_self=False
+        )
+
+    def _scores(self, features: Tensor) -> Tensor:
+        scores: Tensor = self.score(features)[:, 0]
+        return 30 * (scores / 30).tanh()

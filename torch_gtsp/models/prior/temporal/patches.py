@@ -1,0 +1,60 @@
+"""Small sets of observed cells, on which the likelihood is cheap to compute exactly."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gtsp.models.prior.adjacency import Neighbourhoods
+from torch_gtsp.topology import CellComplex
+
+_EDGES = 192
+_CELLS = 320
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Cells on a few edges: ``edges[row[i]]`` at ``step[i]``."""
+
+    edges: Tensor
+    row: Tensor
+    step: Tensor
+
+
+class PatchSampler:
+    """Draws nearby edges and a few windows of time, in shapes that show every scale in turn."""
+
+    def __init__(self, X: CellComplex, seen: Tensor, periods: list[float]) -> None:
+        self.seen, self.periods = seen.numpy(), periods
+        self.near = Neighbourhoods(X)
+        self.usable = np.flatnonzero(self.seen.any(1))
+
+    def draw(self, generator: torch.Generator) -> Patch:
+        random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        edges, steps = self.seen.shape
+        width = most = min(edges, _EDGES)
+        windows = 1
+        if random.random() < 0.5:
+            width = round(most ** random.uniform(0.2, 0.9))
+            windows = int(random.choice([1, 4, 8, 16]))
+        elif random.random() < 0.4:
+            windows = int(random.choice([2, 3]))
+        chosen = self.near.around(int(random.choice(self.usable)), width, random)
+        stride = float(random.choice(self.periods)) if self.periods else 0.0
+        center = random.integers(steps)
+        if stride:
+            turns = np.arange(-math.floor(center / stride), math.ceil((steps - center) / stride))
+            nearest = turns[np.argsort(np.abs(turns) * random.random(len(turns)))[:windows]]
+            centers = center + nearest * stride
+        else:
+            centers = center + random.normal(size=windows) * steps ** random.uniform(0.5, 1)
+        distance = np.abs(np.arange(steps)[:, None] - centers.clip(0, steps - 1)).min(1)
+        seen = self.seen[chosen]
+        order = np.argsort(distance + random.random(steps))
+        taken = order[: np.searchsorted(seen.sum(0)[order].cumsum(), _CELLS) + 1]
+        column, row = (index[:_CELLS] for index in np.nonzero(seen[:, taken].T))
+        return Patch(*(torch.from_numpy(index) for index in (chosen, row, taken[column])))

@@ -1,0 +1,1 @@
+"""From a table to a filled table: trained models and their checkpoints."""

@@ -1,0 +1,77 @@
+"""Checkpoints: tensors and plain data only, under a format version, and written atomically."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_gtsp.data import InputError
+from torch_gtsp.data.output import as_path, atomic_write
+from torch_gtsp.training.config.compose import PathLike
+
+VERSION = 1
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Save ``content`` as a checkpoint of the given kind."""
+    # Saving straight to a full disk fails with a message about torch's zip writer.
+    buffer = io.BytesIO()
+    torch.save({"format": f"torch_gtsp.{kind}", "version": VERSION, **content}, buffer)
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def read(path: PathLike, kind: str) -> dict[str, Any]:
+    """Load a checkpoint of the given kind, running no code from it."""
+    if not as_path(path).is_file():
+        raise InputError(f"Expected a checkpoint, but there is no file {path}.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(as_path(path), map_location="cpu", weights_only=True)
+    except PermissionError as error:
+        raise InputError(f"Can't read {path}: {error.strerror}.") from error
+    except Exception as error:  # a damaged file fails in many ways
+        raise InputError(
+            f"{path} is not a checkpoint, or is damaged, or holds more than tensors and plain data."
+        ) from error
+    if not isinstance(content, dict) or content.get("format") != f"torch_gtsp.{kind}":
+        raise InputError(f"{path} is not a torch_gtsp {kind}. `gtsp train` writes model.ckpt.")
+    if content.get("version") not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has format version {content.get('version')!r}, but this release reads up to "
+            f"version {VERSION}. Upgrade torch_gtsp."
+        )
+    return content
+
+
+@dataclass(frozen=True)
+class ResumeFile:
+    """The state of an unfinished run, which only a run with the same ``fingerprint`` takes up."""
+
+    path: Path
+    fingerprint: str
+
+    def save(self, step: int, model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
+        states = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+        write(self.path, "resume", {"fingerprint": self.fingerprint, "step": step, **states})
+
+    def load(self) -> dict[str, Any] | None:
+        if not self.path.exists():
+            return None
+        advice = "Choose another output_dir, or start again with resume=false."
+        try:
+            saved = read(self.path, "resume")
+        except InputError as error:
+            raise InputError(
+                f"Can't resume from {self.path}, which is damaged. {advice}"
+            ) from error
+        if saved.get("fingerprint") != self.fingerprint:
+            raise InputError(
+                f"{self.path.parent} holds an unfinished run with other data or settings. {advice}"
+            )
+        return saved

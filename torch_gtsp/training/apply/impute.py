@@ -1,0 +1,59 @@
+"""Filling a table from Python."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from torch_gtsp.training.apply.filling import filler_for
+from torch_gtsp.training.config.compose import PathLike
+from torch_gtsp.training.config.instantiate import seeded
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def impute(
+    table: pd.DataFrame | PathLike,
+    *,
+    std: bool = False,
+    every: str | float | None = None,
+    checkpoint: PathLike | None = None,
+    **overrides: Any,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Fill the empty cells of a wide, long or static table, as ``gtsp impute`` does.
+
+    It prints nothing, writes no files, and changes neither ``table`` nor any random state.
+
+    Args:
+        table: The table, or the path of a file that holds it.
+        std: Whether to return a second table, of standard deviations.
+        every: Give the result on a regular grid of times, such as ``"15min"``.
+        checkpoint: A trained model to apply, instead of training one on ``table``.
+        **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
+
+    Returns:
+        A table with the same rows and columns, or that and its standard deviations. Its
+        ``attrs["gtsp"]`` lists what was assumed and what was learned.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": [0, 1, 2], "A->B": [1.0, None, 5.0]})
+        >>> impute(table, model="linear")["A->B"].tolist()
+        [1.0, 3.0, 5.0]
+    """
+    from torch_gtsp.data.tables import read_table
+    from torch_gtsp.data.tables.options import READ_OPTIONS
+
+    if std not in (True, False):
+        raise TypeError(f"std must be True or False, but is {std!r}. impute writes no files.")
+    options = {name: overrides.pop(name) for name in READ_OPTIONS if name in overrides}
+    with seeded(0):
+        filler = filler_for(overrides, checkpoint)
+        read = read_table(table, **options)
+        if every is not None:
+            read = read.every(every)
+        trained, notes = filler.model_for(read.flows, keep=False)
+        estimate = trained.predict(read.flows, std=std)
+        filled = read.filled(estimate.mean, counts=trained.signal == "count").frame
+        filled.attrs = {**filled.attrs, "gtsp": read.notes + notes + trained.describe()}
+        return filled if estimate.std is None else (filled, read.with_values(estimate.std).frame)

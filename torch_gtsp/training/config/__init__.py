@@ -1,0 +1,1 @@
+"""Composing Hydra configs, and instantiating what they name."""
