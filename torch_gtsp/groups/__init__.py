@@ -6,10 +6,9 @@ from torch_gtsp.groups.forms import PolynomialForms
 from torch_gtsp.groups.functions import FunctionSpace
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.maps import Homomorphism, LinearMap
-from torch_gtsp.groups.names import as_group
 from torch_gtsp.groups.quotients import LatticeQuotient
 from torch_gtsp.groups.standard import canonical, derivative, evaluation, integral, shift
-from torch_gtsp.groups.sums import DirectSum
+from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
 
 __all__ = [

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import IntegersMod, modulus_of
-from torch_gtsp.groups.names import as_group
-from torch_gtsp.groups.sums import DirectSum
+from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import VectorSpace
 from torch_gtsp.linalg.sparse import SparseMatrix
 

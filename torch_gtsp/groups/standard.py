@@ -14,8 +14,7 @@ from torch_gtsp.groups.bases import Polynomials
 from torch_gtsp.groups.functions import FunctionSpace, Times
 from torch_gtsp.groups.integers import Integers, IntegersMod, modulus_of
 from torch_gtsp.groups.maps import Homomorphism, LinearMap
-from torch_gtsp.groups.names import as_group
-from torch_gtsp.groups.sums import DirectSum
+from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
 
 _NUMBERS = Reals, ComplexNumbers

@@ -193,7 +193,8 @@ class CellComplex:
         dtype = dtype or (weights[0] if weights else torch.get_default_dtype())
         if weights and not (dtype.is_floating_point or dtype.is_complex):
             raise TypeError(f"A weighted Laplacian needs a float dtype, but got {dtype}.")
-        indices, values = laplacian_entries(self, k)
+        metrics = [self.metric(j) for j in (k - 1, k, k + 1)]
+        indices, values = laplacian_entries(self.incidence(k), self.incidence(k + 1), metrics)
         shape = self.shape[k], self.shape[k]
         matrix = torch.sparse_coo_tensor(
             indices, values.to(dtype), shape, is_coalesced=True, check_invariants=False

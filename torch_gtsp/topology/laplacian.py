@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_gtsp.linalg.sparse import SparseMatrix, reciprocal, runs
 
-if TYPE_CHECKING:
-    from torch_gtsp.topology.complex import CellComplex
 
+def laplacian_entries(
+    boundary: SparseMatrix, next_boundary: SparseMatrix, metrics: Sequence[Tensor | None]
+) -> tuple[Tensor, Tensor]:
+    """The sorted positions and the values of ``L_k``, differentiable in the weights.
 
-def laplacian_entries(X: CellComplex, k: int) -> tuple[Tensor, Tensor]:
-    """The sorted positions and the values of ``L_k``, differentiable in the weights."""
-    size = X.shape[k]
-    below, here, above = (X.metric(j) for j in (k - 1, k, k + 1))
-    lower_rows, lower_columns, lower = _pairs(X.incidence(k), below)
-    upper_rows, upper_columns, upper = _pairs(X.incidence(k + 1).T, reciprocal(above))
+    It takes ``B_k``, ``B_{k+1}``, and the metrics on cells of dimension ``k - 1`` to ``k + 1``.
+    """
+    size = boundary.shape[1]
+    below, here, above = metrics
+    lower_rows, lower_columns, lower = _pairs(boundary, below)
+    upper_rows, upper_columns, upper = _pairs(next_boundary.T, reciprocal(above))
     if here is not None:
         lower, upper = lower / here[lower_rows], upper * here[upper_columns]
     keys = torch.cat([lower_rows * size + lower_columns, upper_rows * size + upper_columns])
