@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_gtsp.algebra.cycles import check_cycle
 from torch_gtsp.algebra.reduction import classes_of
+from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import DirectSum, Group, Phases, VectorSpace, as_group
-from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.linalg.exact.elimination import Rows
 from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of

@@ -10,9 +10,9 @@ from pathlib import Path
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import split_read_options
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.data.errors import counted
 from torch_gtsp.data.output import check_writable
 from torch_gtsp.data.tables import FlowTable, read_table
+from torch_gtsp.errors import counted
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
 from torch_gtsp.models import Estimate
 from torch_gtsp.training import TrainedModel

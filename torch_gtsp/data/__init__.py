@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torch_gtsp.data import masks
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows, Grid, Provenance
+from torch_gtsp.errors import InputError
 
 if TYPE_CHECKING:
     from torch_gtsp.data import datasets, tables

@@ -10,8 +10,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.errors import InputError, whole_number
 
 __all__ = ["clocks", "edges", "gaps", "points"]
 
@@ -31,7 +31,7 @@ def gaps(
     flows: Flows, share: float, *, length: int = 24, generator: torch.Generator | None = None
 ) -> Tensor:
     """Outages of ``length`` steps, which start at other steps on each edge and may adjoin."""
-    check_count("length", length, 1)
+    length = whole_number(length, "length", 1)
     length = min(length, len(flows.grid.times))
     offset = torch.randint(length, (flows.num_edges,), generator=generator)
     run = (flows.grid.step + offset[flows.edge]) // length

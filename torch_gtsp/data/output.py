@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.errors import InputError
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

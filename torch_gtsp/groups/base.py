@@ -129,13 +129,3 @@ class Group(ABC):
 
     def __repr__(self) -> str:
         return type(self).__name__
-
-
-def whole_number(value: object, name: str, least: int) -> int:
-    """``value`` as an int, or an error that names it."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
-    number: int = value.__index__()
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, but is {number}.")
-    return number

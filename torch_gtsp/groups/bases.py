@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.functions import FunctionSpace
 
 

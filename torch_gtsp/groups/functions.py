@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.vectors import VectorSpace
 
 Times = Tensor | Sequence[float] | float

@@ -10,7 +10,8 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import Group, whole_number
+from torch_gtsp.errors import whole_number
+from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals
 from torch_gtsp.linalg.sparse import SparseMatrix

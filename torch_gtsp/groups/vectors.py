@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import Group, whole_number
+from torch_gtsp.errors import whole_number
+from torch_gtsp.groups.base import Group
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 

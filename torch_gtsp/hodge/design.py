@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.shift import laplacian_shift
 

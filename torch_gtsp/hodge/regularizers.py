@@ -10,8 +10,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import FunctionSpace, Group, IntegersMod
-from torch_gtsp.groups.base import whole_number
 from torch_gtsp.hodge.objective import Layout, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import SmoothTerm

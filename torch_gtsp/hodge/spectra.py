@@ -11,7 +11,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.linalg.solve import Operator, warn_if_short
 from torch_gtsp.linalg.sparse import cell_axis, on_columns, scale_rows

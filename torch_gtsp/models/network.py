@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.data.errors import check_count
+from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
 
@@ -38,7 +38,7 @@ class NetworkImputer(Imputer):
         window: int = 96,
     ) -> None:
         super().__init__()
-        check_count("window", window, 1)
+        window = whole_number(window, "window", 1)
         self.network, self.window = network, window
         self.steps, self.learning_rate = steps, learning_rate
 
@@ -85,8 +85,7 @@ class NetworkImputer(Imputer):
         return self.window
 
     def set_extra_state(self, state: int) -> None:
-        check_count("window", state, 1)
-        self.window = state
+        self.window = whole_number(state, "window", 1)
 
     def _restore(self, matrix: Tensor) -> Tensor:
         matrix = matrix.to(self.center.device)

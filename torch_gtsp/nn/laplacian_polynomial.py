@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import Group, VectorSpace, as_group
-from torch_gtsp.groups.base import whole_number
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.nn._polynomial import detour_sum, exact_sum, fixed_sum, plain_sum

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import cell_axis, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex

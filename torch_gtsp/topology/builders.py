@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex, cell_name
 from torch_gtsp.topology.simplices import (

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import torch
 
-from torch_gtsp.groups.base import whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.simplices import graph_boundary

@@ -13,11 +13,11 @@ import pandas as pd
 import torch
 
 from torch_gtsp.data.datasets.cache import cache_folder
-from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.sheet import Floats
+from torch_gtsp.errors import InputError, whole_number
 
 _PROVENANCE = Provenance(
     source="The Q-Traffic dataset, from Baidu.",
@@ -47,8 +47,8 @@ def qtraffic(
         steps: How many steps from the start. The default is two weeks.
         center: The id of a link. The default is the first link with a speed.
     """
-    check_count("links", links, 1)
-    check_count("steps", steps, 1, _STEPS)
+    links = whole_number(links, "links", 1)
+    steps = whole_number(steps, "steps", 1, _STEPS)
     folder = cache_folder() / "qtraffic" if path is None else as_path(path)
     network, speeds = (_find(folder, name) for name in ("road_network", "traffic_speed"))
     with _explained(speeds, "lines of 'link id, step, speed'"):

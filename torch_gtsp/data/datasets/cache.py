@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pooch
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.output import as_path
+from torch_gtsp.errors import InputError
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30

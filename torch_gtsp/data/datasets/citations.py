@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data.datasets.cache import Upstream
-from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
+from torch_gtsp.errors import InputError, whole_number
 from torch_gtsp.topology import CellComplex
 
 _PROVENANCE = Provenance(
@@ -49,7 +49,7 @@ def coauthorship_complex(dim: int = 2) -> tuple[CellComplex, list[Tensor]]:
     Its nodes and edges are those of ``coauthorship``, in the same order. Three authors bound
     a triangle only if all three wrote one paper.
     """
-    check_count("dim", dim, 1, _TOP_DIMENSION)
+    dim = whole_number(dim, "dim", 1, _TOP_DIMENSION)
     with _COCHAINS.fetch().open("rb") as file:
         cochains = load_cochains(file)[: dim + 1]
     number = {author: i for i, author in enumerate(sorted(min(one) for one in cochains[0]))}

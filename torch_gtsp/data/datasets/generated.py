@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables import limits
+from torch_gtsp.errors import InputError, whole_number
 
 _PROVENANCE = Provenance("Generated from a seed.", "torch_gtsp.", "MIT licence.")
 _HOURS_A_DAY = 24
@@ -44,9 +44,9 @@ def synthetic(
         >>> synthetic(steps=48, edges=12).matrix().shape
         torch.Size([48, 12])
     """
-    check_count("steps", steps, 0)
-    check_count("edges", edges, 1)
-    check_count("seed", seed, 0, 2**63)
+    steps = whole_number(steps, "steps", 0)
+    edges = whole_number(edges, "edges", 1)
+    seed = whole_number(seed, "seed", 0, 2**63)
     limits.check_shape(max(steps, 1) * edges, 1)
     sizes = gradient, conserved, periodic, noise
     if not all(isinstance(size, int | float) and math.isfinite(size) for size in sizes):

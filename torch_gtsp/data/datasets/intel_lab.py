@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 
 from torch_gtsp.data.datasets.cache import Upstream
-from torch_gtsp.data.errors import InputError, check_count
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables.files import read_bytes
 from torch_gtsp.data.tables.sheet import Floats
+from torch_gtsp.errors import InputError, whole_number
 from torch_gtsp.topology import gabriel_complex
 
 _PROVENANCE = Provenance(
@@ -49,7 +49,7 @@ def heat(steps: int = 864, original: str | os.PathLike[str] | None = None) -> Fl
         original: The lab's own ``data.txt.gz``, whose readings are then averaged over each step.
             By default a copy at ten-minute steps is downloaded.
     """
-    check_count("steps", steps, 1, _STEPS)
+    steps = whole_number(steps, "steps", 1, _STEPS)
     degrees = torch.tensor(_copy(steps) if original is None else _original(original, steps))
     places = {int(mote): (x, y) for mote, x, y in np.loadtxt(_POSITIONS.fetch()).tolist()}
     positions = torch.tensor([places[mote] for mote in _MOTES], dtype=torch.float64)

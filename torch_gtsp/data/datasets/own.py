@@ -6,9 +6,9 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables import read_table
+from torch_gtsp.errors import InputError
 
 
 def file(path: str | os.PathLike[str] | None = None, **options: Any) -> Flows:

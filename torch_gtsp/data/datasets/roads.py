@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 
 from torch_gtsp.data.datasets.cache import Upstream, cache_folder
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows, Provenance
 from torch_gtsp.data.tables import read_table
+from torch_gtsp.errors import InputError
 
 _PROVENANCE = Provenance(
     source="bstabler/TransportationNetworks. The flows are a model's equilibrium, not counts.",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.tables.edges import edge_name
 from torch_gtsp.data.tables.header import Header
@@ -19,6 +18,7 @@ from torch_gtsp.data.tables.sheet import (
     listed,
 )
 from torch_gtsp.data.tables.times import Times
+from torch_gtsp.errors import InputError
 
 
 def list_cells(

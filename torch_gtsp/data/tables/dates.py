@@ -9,9 +9,9 @@ from datetime import date, datetime
 
 import numpy as np
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.sheet import Floats, quoted
+from torch_gtsp.errors import InputError
 
 _EPOCH = datetime(1970, 1, 1)
 _MONTH_NAMES = (

@@ -16,12 +16,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.encoding import to_utf8
 from torch_gtsp.data.tables.header import no_header, recognised
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, listed, quoted
+from torch_gtsp.errors import InputError
 
 _DELIMITERS = ",;\t| "
 _BATCH = 500_000

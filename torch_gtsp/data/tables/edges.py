@@ -6,7 +6,6 @@ import re
 
 import numpy as np
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables.header import Header, split_edge
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import (
@@ -16,6 +15,7 @@ from torch_gtsp.data.tables.sheet import (
     listed,
     quoted,
 )
+from torch_gtsp.errors import InputError
 
 
 def read_edges(

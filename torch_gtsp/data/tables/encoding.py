@@ -6,8 +6,8 @@ import codecs
 import re
 from contextlib import suppress
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables.sheet import quoted
+from torch_gtsp.errors import InputError
 
 # UTF-32's mark starts with UTF-16's, so it is tried first.
 _MARKS = {

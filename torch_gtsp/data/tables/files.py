@@ -16,13 +16,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.delimited import read_delimited
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
 from torch_gtsp.data.tables.workbook import read_workbook
+from torch_gtsp.errors import InputError
 
 _BLOCK = 2**22
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, bare_label, listed, quoted
 from torch_gtsp.data.tables.time_parts import find_parts, holds_dates, named_columns, with_zone
+from torch_gtsp.errors import InputError
 
 # A column of an earlier tier wins over one of a later tier. Two of one tier are ambiguous.
 _SYNONYMS = {

@@ -1,6 +1,6 @@
 """How large a table may be."""
 
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.errors import InputError
 
 MAX_BYTES = 2**30
 MAX_CELLS = 50_000_000

@@ -13,7 +13,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables.limits import MAX_FLOW
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import (
@@ -28,6 +27,7 @@ from torch_gtsp.data.tables.sheet import (
     matches,
     quoted,
 )
+from torch_gtsp.errors import InputError
 
 MISSING = (
     *("", "-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "\\n", "<na>", "(null)"),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from torch_gtsp.data.errors import InputError
+from torch_gtsp.errors import InputError
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 _DECIMALS = {",": "comma", ".": "point", "dot": "point"}

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables.cells import list_cells
 from torch_gtsp.data.tables.edges import read_edges
@@ -21,6 +20,7 @@ from torch_gtsp.data.tables.sheet import Sheet
 from torch_gtsp.data.tables.table import FlowTable
 from torch_gtsp.data.tables.tidy import drop_empty_columns, drop_idle_index, drop_stray_rows
 from torch_gtsp.data.tables.times import read_times
+from torch_gtsp.errors import InputError
 
 
 def read_table(source: Any, /, **options: Any) -> FlowTable:

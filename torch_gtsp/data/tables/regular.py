@@ -9,11 +9,11 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.sheet import Floats
 from torch_gtsp.data.tables.times import Times, to_moments, to_seconds
+from torch_gtsp.errors import InputError
 
 _UNITS = {
     "ms millisecond": 1e-3,

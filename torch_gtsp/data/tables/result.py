@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.output import atomic_write
 from torch_gtsp.data.tables import workbook
 from torch_gtsp.data.tables.sheet import Sheet, arrow_text, quoted
+from torch_gtsp.errors import InputError
 
 _FORMATS = {".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet", ".tsv": "\t", ".tntp": "\t"}
 _OTHER_FORMATS = ".xls .xlsm .ods .json .jsonl .zip .bz2 .xz .zst .feather .h5 .npy .png .pdf"

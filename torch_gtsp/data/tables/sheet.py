@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables import limits
+from torch_gtsp.errors import InputError
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

@@ -14,7 +14,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
 from torch_gtsp.data.tables.header import Header
@@ -23,6 +22,7 @@ from torch_gtsp.data.tables.result import FilledTable, check_format
 from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, blanked, matches
 from torch_gtsp.data.tables.times import Times
 from torch_gtsp.data.tables.workbook import check_text
+from torch_gtsp.errors import InputError
 
 if TYPE_CHECKING:
     from torch_gtsp.hodge.decompose import HodgeParts

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.dates import read_dates
 from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
@@ -26,6 +25,7 @@ from torch_gtsp.data.tables.time_parts import (
     holds_serials,
     joined_texts,
 )
+from torch_gtsp.errors import InputError
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
 _MONTH = re.compile(r"(0[1-9]|1[012])\.20\d\d|(19|20)\d\d\.(0[1-9]|1[012])")

@@ -14,11 +14,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torch_gtsp.data.errors import InputError
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.header import no_header, recognised
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, as_text, listed, quoted
+from torch_gtsp.errors import InputError
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384
 _LONGEST_TEXT = 32_767

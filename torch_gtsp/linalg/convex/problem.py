@@ -6,13 +6,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.convex.affine import Affine, Array, to_array
 from torch_gtsp.linalg.convex.least_squares import LeastSquares
 from torch_gtsp.linalg.convex.proximal import NormProximal, Proximal, SmoothProximal
@@ -140,8 +140,7 @@ class ConvexProblem:
 
 def check_limits(tolerance: float, max_steps: int) -> None:
     """Raise unless a solver can work with these."""
-    if not (isinstance(max_steps, Integral) and max_steps >= 1):
-        raise ValueError(f"max_steps must be a whole number, at least 1, but is {max_steps!r}.")
+    whole_number(max_steps, "max_steps", 1)
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must be between 0 and 1, but is {tolerance}.")
 

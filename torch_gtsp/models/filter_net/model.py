@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.data import Flows
-from torch_gtsp.data.errors import check_count
+from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.filter_net.guesses import CONTEXT, HINTS, Guesses, Neighbours, first_guesses
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
@@ -68,10 +68,10 @@ class FilterNet(Imputer):
             raise ValueError(
                 f"filters must be a list of {', '.join(_FILTERS)}, but is {filters!r}."
             )
-        sizes = {"channels": channels, "blocks": blocks, "degree": degree}
-        for name, size in sizes.items():
-            check_count(name, size, 1)
-        check_count("steps", steps, 0)
+        given = {"channels": channels, "blocks": blocks, "degree": degree}
+        sizes = {name: whole_number(size, name, 1) for name, size in given.items()}
+        channels, blocks, degree = sizes.values()
+        steps = whole_number(steps, "steps", 0)
         if not learning_rate > 0:
             raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
         if not harmonic_weight >= 0:

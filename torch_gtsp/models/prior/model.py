@@ -9,8 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_gtsp.data.errors import check_count
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.baselines import LinearInterpolation
 from torch_gtsp.models.prior.spatial.stage import EdgeFiller
@@ -35,7 +35,7 @@ class HodgePrior(Imputer):
 
     def __init__(self, rank: int = 12) -> None:
         super().__init__()
-        check_count("rank", rank, 1)
+        rank = whole_number(rank, "rank", 1)
         self.rank, self._arguments = rank, {"rank": rank}
         self._sample: Tensor | None = None  # some steps of the last answer, to describe
 

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor, nn
 
-from torch_gtsp.data.errors import counted
+from torch_gtsp.errors import counted
 from torch_gtsp.models.base import NINETY_PERCENT
 
 SIMPLE = (

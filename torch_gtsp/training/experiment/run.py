@@ -17,8 +17,8 @@ from torch import Tensor
 
 from torch_gtsp import plot
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.data.errors import counted
 from torch_gtsp.data.output import atomic_write, check_writable
+from torch_gtsp.errors import counted
 from torch_gtsp.models import simple_methods
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.apply.trained import RESUME_FILE, TrainedModel, fit_model

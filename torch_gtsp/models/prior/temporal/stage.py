@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.data.errors import counted
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.errors import counted
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps

@@ -1,0 +1,37 @@
+"""Mistakes that the user can put right, and the checks that every package shares."""
+
+from __future__ import annotations
+
+import operator
+from contextlib import suppress
+from typing import Any
+
+
+class InputError(ValueError):
+    """A file, table or option can't be used. The message says why, and what to do."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument or a setting is of the wrong type."""
+
+
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
+    """``value`` as an int in this range, or an error that names it. NumPy's integers count."""
+    number = None
+    if not isinstance(value, bool):
+        with suppress(TypeError):
+            number = operator.index(value)
+    if number is None:
+        raise InputTypeError(f"{name} must be a whole number, but is {value!r}.")
+    if number < least or (most is not None and number > most):
+        if most is not None:
+            wanted = f"a whole number from {least} to {most:,}"
+        else:
+            wanted = f"a whole number of at least {least}" if least else "at least 0"
+        raise InputError(f"{name} must be {wanted}, but is {number}.")
+    return number
+
+
+def counted(number: int, noun: str) -> str:
+    """``1 cell``, or ``1,200 cells``, for a message."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
