@@ -48,12 +48,12 @@ def assert_group(group: Group | str, *, samples: int = 64, seed: int = 0) -> Non
 
     size = G.norm(a).double()
     _require(size.shape == (samples,), f"The norm of {G} must give one number for each element.")
-    slack = 1e-6 * size.abs().max()
+    tolerance = 1e-6 * size.abs().max()
     bounds = {
         "|a| >= 0, with some |a| > 0": (size >= 0).all() and size.any(),
-        "|0| = 0": (G.norm(zero).abs() <= slack).all(),
-        "|-a| = |a|": ((G.norm(G.negate(a)) - size).abs() <= slack).all(),
-        "|a + b| <= |a| + |b|": (G.norm(G.add(a, b)) <= size + G.norm(b) + slack).all(),
+        "|0| = 0": (G.norm(zero).abs() <= tolerance).all(),
+        "|-a| = |a|": ((G.norm(G.negate(a)) - size).abs() <= tolerance).all(),
+        "|a + b| <= |a| + |b|": (G.norm(G.add(a, b)) <= size + G.norm(b) + tolerance).all(),
     }
     for law, holds in bounds.items():
         _require(bool(holds), f"The norm of {G} breaks the law {law}.")

@@ -18,7 +18,7 @@ from torch_gtsp.algebra.search import descend, eliminate
 from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.hodge.objective import Layout, Objective
+from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.linalg.exact.congruences import lightest_solution
 from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of, rows_of
 from torch_gtsp.linalg.solve import ConvergenceWarning
@@ -108,11 +108,11 @@ def _least_real(
 
 
 def _least_convex(x: Tensor, X: CellComplex, k: int, group: VectorSpace, p: float) -> Tensor:
-    layout = Layout(x, group)
-    objective = Objective(X, k, layout)
-    cycle = objective.variable(k + 1).mapped(X.incidence(k + 1)) + layout.table(x)
+    encoding = Encoding(x, group)
+    objective = Objective(X, k, encoding)
+    cycle = objective.variable(k + 1).mapped(X.incidence(k + 1)) + encoding.table(x)
     objective.penalize(cycle, k, 1.0, p, powered=False)
-    return layout.signal(cycle.at(objective.problem.solve().variables))
+    return encoding.signal(cycle.at(objective.problem.solve().variables))
 
 
 def _least_whole(

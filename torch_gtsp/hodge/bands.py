@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.hodge.objective import Layout, Objective, check_strength, check_vector_space
+from torch_gtsp.hodge.objective import Encoding, Objective, check_strength, check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.spectra import Spectrum
 from torch_gtsp.linalg.convex.lasso import lasso
@@ -52,8 +52,8 @@ def band_pass(
     check_strength(high, "high", infinite=True)
     if not low <= high:
         raise ValueError(f"A band must have low <= high, but has {low} and {high}.")
-    layout = Layout(x, group)
-    tables = layout.table(x)
+    encoding = Encoding(x, group)
+    tables = encoding.table(x)
     if not tables.isfinite().all():
         raise ValueError("x must be finite, but holds NaN or infinity. hodge_learn allows gaps.")
     if p == 2:  # then the harmonic part can go first, and y needs no constraint
@@ -62,7 +62,7 @@ def band_pass(
     def below(cutoff: Tensor | float, table: Tensor) -> Tensor:
         if cutoff == 0:
             return 0 * table
-        objective = Objective(X, k, layout)
+        objective = Objective(X, k, encoding)
         if p == 2:
             y = objective.variable(k)
         else:
@@ -75,7 +75,7 @@ def band_pass(
 
     each = tables.reshape(math.prod(tables.shape[:-2]), *tables.shape[-2:])
     passed = [below(high, table) - below(low, table) for table in each]
-    return layout.signal(torch.stack(passed).view_as(tables) if passed else tables).to(x.dtype)
+    return encoding.signal(torch.stack(passed).view_as(tables) if passed else tables).to(x.dtype)
 
 
 @eager
@@ -112,12 +112,12 @@ def learn_band(
     check_limits(tolerance, max_steps)
     if not (band is None or isinstance(band, Spectrum)):
         raise TypeError(f"band must be a Spectrum, such as spectrum(X, count=8), not {band!r}.")
-    observed, layout = observe(z, X, k, group, mask, times)
+    observed, encoding = observe(z, X, k, group, mask, times)
     if band is not None and len(band.vectors) != X.shape[k]:
         raise ValueError(f"The band is on {len(band.vectors)} cells, but z is on {X.shape[k]}.")
     mixer, weights = observed.basis, scale_rows(observed.seen.double(), X.weights(k))
     values = observed.values
-    if mixer is None and (mixer := Objective(X, k, layout).root()) is not None:
+    if mixer is None and (mixer := Objective(X, k, encoding).root()) is not None:
         values = values @ mixer.T
 
     def synthesize(c: Tensor) -> Tensor:
@@ -137,7 +137,7 @@ def learn_band(
 
     b = weights * values
     c = lasso(synthesize, analyze, b, sparsity, tolerance=tolerance, max_steps=max_steps)
-    return layout.signal(c if band is None else band.vectors @ c).to(z.dtype)
+    return encoding.signal(c if band is None else band.vectors @ c).to(z.dtype)
 
 
 @torch.no_grad()

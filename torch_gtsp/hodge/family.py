@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
-from torch_gtsp.hodge.objective import Layout, Objective, check_vector_space
+from torch_gtsp.hodge.objective import Encoding, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
 from torch_gtsp.hodge.problem import Costs, assemble
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
@@ -85,11 +85,11 @@ def learn_filter(
     costs = Costs(p, fidelity, penalty, harmonic_weight, gradient_weight, curl_weight, powered)
     if fidelity == math.inf:
         raise ValueError("fidelity must be finite to fit a filter, but is infinite.")
-    after, layout = observe(z, X, k, group, mask)
+    after, encoding = observe(z, X, k, group, mask)
     if source is not None and source.shape != z.shape:
         raise ValueError(f"source must have z's shape {list(z.shape)}, not {list(source.shape)}.")
     before = None if source is None else observe(source, X, k, group, None, name="source")[0]
-    family = _Family(_matrices(filters, X, k), X, k, layout, costs, after, before)
+    family = _Family(_matrices(filters, X, k), X, k, encoding, costs, after, before)
     a, fits, cost = family.solve(family.first_guess())
     damping, gain = 1e-6, math.inf
     for _ in range(max_steps):
@@ -103,11 +103,11 @@ def learn_filter(
         a, fits, cost = min((a, fits, cost), trial, key=lambda state: state[2])
     warn_if_short("The fit of the filter", gain, tolerance)
     filtered = torch.stack([family.each(fit.signal) @ a for fit in fits]).view_as(after.values)
-    fit = stacked(fits, X, k, layout, after, z.dtype)
+    fit = stacked(fits, X, k, encoding, after, z.dtype)
     return FilterFit(
         **vars(fit),
         coefficients=a.to(fit.objective.dtype),
-        filtered=layout.signal(filtered).to(fit.signal.dtype),
+        filtered=encoding.signal(filtered).to(fit.signal.dtype),
     )
 
 
@@ -129,7 +129,7 @@ class _Family:
     matrices: list[SparseMatrix]
     X: CellComplex
     k: int
-    layout: Layout
+    encoding: Encoding
     costs: Costs
     after: Observed
     before: Observed | None
@@ -154,7 +154,7 @@ class _Family:
             solution = objective.problem.solve()
             curl = None if curl_at is None else curl_at.at(solution.variables)
             signal = signal_at.at(solution.variables)
-            fit = fit_of(signal, self.X, self.k, self.layout, through, self.costs, curl=curl)
+            fit = fit_of(signal, self.X, self.k, self.encoding, through, self.costs, curl=curl)
             fits.append(replace(fit, objective=solution.objective))
         return a, fits, sum(float(fit.objective.sum()) for fit in fits)
 
@@ -178,7 +178,7 @@ class _Family:
         return a + step, float(solution.objective.sum())
 
     def _objective(self) -> Objective:
-        return Objective(self.X, self.k, self.layout)
+        return Objective(self.X, self.k, self.encoding)
 
     def _pairs(self) -> list[tuple[Observed, Observed | None]]:
         if self.before is None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
-from torch_gtsp.hodge.objective import Layout, Objective
+from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
 from torch_gtsp.linalg.convex.affine import Affine
@@ -42,7 +42,7 @@ def fit_of(
     signal: Tensor,
     X: CellComplex,
     k: int,
-    layout: Layout,
+    encoding: Encoding,
     observed: Observed,
     costs: Costs,
     *,
@@ -59,7 +59,7 @@ def fit_of(
         within = hodge_decompose(curl, X, k)
         curl, circulation = within.curl, within.circulation
     named = {"gradient": parts.gradient, "curl": curl, "harmonic": cycle - curl}
-    cost = cost_of(Objective(X, k, layout), signal, named, observed, costs)
+    cost = cost_of(Objective(X, k, encoding), signal, named, observed, costs)
     return HodgeFit(parts.gradient, curl, cycle - curl, parts.potential, circulation, signal, cost)
 
 
@@ -76,7 +76,7 @@ def stacked(
     fits: Sequence[HodgeFit],
     X: CellComplex,
     k: int,
-    layout: Layout,
+    encoding: Encoding,
     observed: Observed,
     dtype: torch.dtype,
 ) -> HodgeFit:
@@ -85,14 +85,14 @@ def stacked(
     if not fits:
         raise ValueError(f"Expected at least one signal, but the leading axes are {list(leading)}.")
     score = torch.float64 if dtype == torch.int64 else dtype.to_real()
-    dtype = torch.promote_types(dtype, torch.complex64) if layout.complex else dtype
+    dtype = torch.promote_types(dtype, torch.complex64) if encoding.complex else dtype
     joined = {}
     for name in (field.name for field in fields(HodgeFit)):
         if getattr(fits[0], name) is not None:
             x = torch.stack([getattr(fit, name) for fit in fits])
             x = x.reshape(*leading, *x.shape[1:])
             if name not in _SCORES:
-                joined[name] = layout.signal(x).to(dtype)
+                joined[name] = encoding.signal(x).to(dtype)
             else:
                 joined[name] = (x.squeeze(-1) if X.batch(k) is None else x).to(score)
     return HodgeFit(**joined)

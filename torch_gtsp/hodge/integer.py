@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_gtsp.groups import IntegersMod
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.fit import HodgeFit, cost_of, stacked
-from torch_gtsp.hodge.objective import Layout, Objective
+from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs, assemble
 from torch_gtsp.hodge.residues import ResidueObjective, descend
@@ -34,7 +34,7 @@ _EXACT_IN_FLOATS = 2**48
 def learn_integers(
     X: CellComplex,
     k: int,
-    layout: Layout,
+    encoding: Encoding,
     observed: Observed,
     costs: Costs,
     method: str,
@@ -42,7 +42,7 @@ def learn_integers(
     max_steps: int,
 ) -> HodgeFit:
     """Fit each signal of ``observed`` in whole numbers."""
-    group, device = layout.group, X.device
+    group, device = encoding.group, X.device
     allowed = ("auto", "near", "exact") if modulus_of(group) else _METHODS
     if method not in allowed:
         raise ValueError(f"Over {group}, method must be one of {allowed}, but is {method!r}.")
@@ -50,8 +50,8 @@ def learn_integers(
     if largest > _EXACT_IN_FLOATS:
         raise OverflowError(f"hodge_learn needs sums below 2^48 to be exact, but got {largest:g}.")
     observed = replace(observed, values=observed.values.cpu(), seen=observed.seen.cpu())
-    tasks = (_Task(X.to("cpu"), k, layout, one, costs, tolerance, max_steps) for one in observed)
-    fit = stacked([task.solve(method) for task in tasks], X, k, layout, observed, torch.int64)
+    tasks = (_Task(X.to("cpu"), k, encoding, one, costs, tolerance, max_steps) for one in observed)
+    fit = stacked([task.solve(method) for task in tasks], X, k, encoding, observed, torch.int64)
     return HodgeFit(**{name: x.to(device) for name, x in vars(fit).items()})
 
 
@@ -59,7 +59,7 @@ def learn_integers(
 class _Task:
     X: CellComplex
     k: int
-    layout: Layout
+    encoding: Encoding
     observed: Observed
     costs: Costs
     tolerance: float
@@ -67,17 +67,17 @@ class _Task:
 
     def solve(self, method: str) -> HodgeFit:
         z = self.observed.values
-        probe = Objective(self.X, self.k, self.layout)
+        probe = Objective(self.X, self.k, self.encoding)
         self.costs.add_signal(probe, Affine.constant(z), self.observed)
         smooth = any(isinstance(term, SmoothTerm) for term in probe.problem.terms)
-        modular = isinstance(self.layout.group, IntegersMod)
+        modular = isinstance(self.encoding.group, IntegersMod)
         if smooth and (modular or method == "exact"):
             raise ValueError(
                 "A regularizer that is a function needs the real problem. Use the built-in "
                 "regularisers, or over Z the method 'round', 'near' or 'nearest'."
             )
         if modular:
-            fit = self._score(descend(self.X, self.k, self.layout, self.observed, self.costs))
+            fit = self._score(descend(self.X, self.k, self.encoding, self.observed, self.costs))
             bound = torch.zeros_like(fit.objective)
         else:
             fit, bound = self._from_reals(method)
@@ -96,7 +96,7 @@ class _Task:
 
     def _from_reals(self, method: str) -> tuple[HodgeFit, Tensor]:
         """Whole numbers near the real optimum, and that optimum, which bounds theirs."""
-        objective = Objective(self.X, self.k, self.layout)
+        objective = Objective(self.X, self.k, self.encoding)
         signal_at, curl_at = assemble(objective, self.observed, self.costs)
         solution = objective.problem.solve(tolerance=self.tolerance, max_steps=self.max_steps)
         signal = signal_at.at(solution.variables)
@@ -108,14 +108,14 @@ class _Task:
 
     def _score(self, split: Split, signal: Tensor | None = None) -> HodgeFit:
         """The fit that a split stands for, in exact arithmetic."""
-        X, k, group = self.X, self.k, self.layout.group
+        X, k, group = self.X, self.k, self.encoding.group
         potential, circulation = group.check(split.potential), group.check(split.circulation)
         gradient = group.combine(X.incidence(k).T, potential)
         curl = group.combine(X.incidence(k + 1), circulation)
         x0, whole = group.subtract(split.cycle, curl), group.add(split.cycle, gradient)
         signal = whole if signal is None else signal
         parts = {"gradient": gradient.double(), "curl": curl.double(), "harmonic": x0.double()}
-        objective = Objective(X, k, self.layout)
+        objective = Objective(X, k, self.encoding)
         cost = cost_of(objective, signal.double(), parts, self.observed, self.costs)
         if self.costs.fidelity == math.inf:
             missed = (signal != self.observed.values) & self.observed.seen
@@ -129,11 +129,11 @@ class _Task:
         if known < math.inf and known - float(bound.sum()) <= self.tolerance * known:
             return start, start.objective
         X, k, problem = self.X, self.k, IntegerProblem()
-        modulus = modulus_of(self.layout.group)
-        objective = (ResidueObjective if modulus else Objective)(X, k, self.layout, problem)
+        modulus = modulus_of(self.encoding.group)
+        objective = (ResidueObjective if modulus else Objective)(X, k, self.encoding, problem)
 
         def steps(generators: SparseMatrix) -> Affine:
-            channels, count = self.layout.channels, generators.shape[1]
+            channels, count = self.encoding.channels, generators.shape[1]
             if modulus:
                 return problem.integer(count, channels, 0, modulus - 1)
             if max(generators.shape) > REDUCIBLE:

@@ -11,7 +11,7 @@ from torch_gtsp.groups import Group, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
 from torch_gtsp.hodge.integer import learn_integers
-from torch_gtsp.hodge.objective import Layout, Objective, check_vector_space
+from torch_gtsp.hodge.objective import Encoding, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
 from torch_gtsp.hodge.problem import Costs, assemble, break_ties
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
@@ -81,29 +81,29 @@ def hodge_learn(
     check_limits(tolerance, max_steps)
     if modulus_of(group) is None:
         check_vector_space(group, "hodge_learn", also="Z, Z/n, ")
-    observed, layout = observe(z, X, k, group, mask, times)
+    observed, encoding = observe(z, X, k, group, mask, times)
     if modulus_of(group) is not None:
-        return learn_integers(X, k, layout, observed, costs, method, tolerance, max_steps)
+        return learn_integers(X, k, encoding, observed, costs, method, tolerance, max_steps)
     if method != "auto":
         raise ValueError(f"method is for Z and Z/n, but is {method!r} over {group}.")
-    fits = [_fit(X, k, layout, one, costs, tolerance, max_steps) for one in observed]
-    return stacked(fits, X, k, layout, observed, z.dtype)
+    fits = [_fit(X, k, encoding, one, costs, tolerance, max_steps) for one in observed]
+    return stacked(fits, X, k, encoding, observed, z.dtype)
 
 
 def _fit(
     X: CellComplex,
     k: int,
-    layout: Layout,
+    encoding: Encoding,
     observed: Observed,
     costs: Costs,
     tolerance: float,
     max_steps: int,
 ) -> HodgeFit:
-    objective = Objective(X, k, layout)
+    objective = Objective(X, k, encoding)
     found = solve_unregularized(objective, observed, costs, tolerance, max_steps)
     if found is not None:
         signal, x0 = found
-        return fit_of(signal, X, k, layout, observed, costs, x0=x0)
+        return fit_of(signal, X, k, encoding, observed, costs, x0=x0)
     signal_at, curl_at = assemble(objective, observed, costs)
     solution = objective.problem.solve(tolerance=tolerance, max_steps=max_steps)
     signal = signal_at.at(solution.variables)
@@ -111,8 +111,8 @@ def _fit(
     open_gaps = costs.charges_only_cycles and observed.is_direct and not observed.seen.all()
     if open_gaps and signal.requires_grad:
         # The solver prefers the smallest minimiser, but its gradient knows nothing of that.
-        added = break_ties(Objective(X, k, layout), signal, observed.seen)
+        added = break_ties(Objective(X, k, encoding), signal, observed.seen)
         signal, curl = signal + added[0] + added[1], None if curl is None else curl + added[1]
-    fit = fit_of(signal, X, k, layout, observed, costs, curl=curl)
+    fit = fit_of(signal, X, k, encoding, observed, costs, curl=curl)
     slope = solution.objective - solution.objective.detach()
     return replace(fit, objective=fit.objective.detach() + slope)

@@ -15,7 +15,7 @@ from torch_gtsp.linalg.sparse import reciprocal
 from torch_gtsp.topology.complex import CellComplex
 
 
-class Layout:
+class Encoding:
     """How signals of one shape and type map to the real ``[..., cells, channels]`` of a solver."""
 
     def __init__(self, like: Tensor, group: Group, dtype: torch.dtype = torch.float64) -> None:
@@ -43,14 +43,14 @@ class Objective:
     """Adds the norms of signals on a complex to a problem."""
 
     def __init__(
-        self, X: CellComplex, k: int, layout: Layout, problem: ConvexProblem | None = None
+        self, X: CellComplex, k: int, encoding: Encoding, problem: ConvexProblem | None = None
     ) -> None:
-        self.X, self.k, self.layout, self.group = X, k, layout, layout.group
+        self.X, self.k, self.encoding, self.group = X, k, encoding, encoding.group
         self.problem = problem or ConvexProblem(X.device)
 
     def variable(self, k: int, *, smallest: bool = False) -> Affine:
         """An unknown signal on the k-cells."""
-        return self.problem.variable(self.X.num_cells(k), self.layout.channels, smallest=smallest)
+        return self.problem.variable(self.X.num_cells(k), self.encoding.channels, smallest=smallest)
 
     def adjoint(self, k: int, y: Affine) -> Affine:
         """``B_k* y``, which over Z and Z/n is the plain transpose."""
@@ -97,7 +97,7 @@ class Objective:
         if cells is not None:
             weights, members = (None if t is None else t[cells] for t in (weights, members))
         if width is None or not isinstance(self.group, VectorSpace):
-            x, width = self.sizes(x), width or self.layout.width
+            x, width = self.sizes(x), width or self.encoding.width
         term = NormTerm(x.scaled(weights), strength, p, powered, width, members, self.X.num_members)
         self.problem.add(term)
 

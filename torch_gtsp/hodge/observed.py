@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.groups import FunctionSpace, Group
-from torch_gtsp.hodge.objective import Layout
+from torch_gtsp.hodge.objective import Encoding
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.topology.complex import CellComplex
 
@@ -61,8 +61,8 @@ def observe(
     *,
     name: str = "z",
     dtype: torch.dtype = torch.float64,
-) -> tuple[Observed, Layout]:
-    """The observations, and the layout of the signal that they are of."""
+) -> tuple[Observed, Encoding]:
+    """The observations, and the encoding of the signal that they are of."""
     X.check_signal(z, k, name)
     seen = ~z.isnan() & _expand_mask(mask, z, name)
     if (z.isinf() & seen).any():
@@ -84,14 +84,14 @@ def observe(
     z = z.masked_fill(~seen, 0)
     if group.dtype == torch.int64:
         z = _whole_numbers(z, group, name)
-    layout = Layout(z := group.check(z, name), group, dtype)
-    seen = seen.unsqueeze(-1) if layout.flat else seen
-    return Observed(layout.table(z), seen.repeat_interleave(1 + layout.complex, -1)), layout
+    encoding = Encoding(z := group.check(z, name), group, dtype)
+    seen = seen.unsqueeze(-1) if encoding.flat else seen
+    return Observed(encoding.table(z), seen.repeat_interleave(1 + encoding.complex, -1)), encoding
 
 
 def _samples(
     z: Tensor, seen: Tensor, group: Group, times: Tensor, dtype: torch.dtype
-) -> tuple[Observed, Layout]:
+) -> tuple[Observed, Encoding]:
     if not isinstance(group, FunctionSpace):
         raise ValueError(f"times needs a function space as the group, but the group is {group}.")
     if not z.is_floating_point():
@@ -107,8 +107,8 @@ def _samples(
     group._warn_if_stray(at)
     seen = seen & ~at.isnan()
     basis = group.basis(at.nan_to_num(group.interval[0]))
-    layout = Layout(z.new_empty(0, group.dim), group, dtype)
-    return Observed(z.masked_fill(~seen, 0).to(dtype), seen, basis), layout
+    encoding = Encoding(z.new_empty(0, group.dim), group, dtype)
+    return Observed(z.masked_fill(~seen, 0).to(dtype), seen, basis), encoding
 
 
 def _expand_mask(mask: Tensor | None, z: Tensor, name: str) -> Tensor:

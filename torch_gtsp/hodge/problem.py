@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gtsp.groups import VectorSpace
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.hodge.objective import Layout, Objective, check_strength, matters
+from torch_gtsp.hodge.objective import Encoding, Objective, check_strength, matters
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
 from torch_gtsp.linalg.convex.affine import Affine
@@ -107,10 +107,10 @@ def _even_rows(X: CellComplex, k: int) -> Tensor:
 
 
 def cost_at(
-    x: Tensor, X: CellComplex, k: int, layout: Layout, observed: Observed, costs: Costs
+    x: Tensor, X: CellComplex, k: int, encoding: Encoding, observed: Observed, costs: Costs
 ) -> Tensor:
     """The objective at the table ``x``, with its best parts, as ``[..., members]``."""
-    objective = Objective(X, k, layout)
+    objective = Objective(X, k, encoding)
     costs.add_signal(objective, Affine.constant(x), observed)
     if not costs.charges_parts:
         return objective.problem.cost()
@@ -122,7 +122,7 @@ def cost_at(
     least = []
     tables = (part.reshape(-1, *x.shape[-2:]).double() for part in (parts.harmonic, parts.curl))
     for harmonic, curl in zip(*tables, strict=True):
-        search = Objective(X, k, layout)
+        search = Objective(X, k, encoding)
         moved = search.variable(k + 1).mapped(X.incidence(k + 1))
         costs.add_parts(search, harmonic=moved + harmonic, curl=-moved + curl)
         least.append(search.problem.solve().objective)

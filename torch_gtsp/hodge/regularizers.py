@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import FunctionSpace, Group, IntegersMod
-from torch_gtsp.hodge.objective import Layout, Objective, check_strength
+from torch_gtsp.hodge.objective import Encoding, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import SmoothTerm
 from torch_gtsp.linalg.eager import eager
@@ -46,8 +46,8 @@ class Regularizer(torch.nn.Module):
         """The penalty on each signal of ``x``, and on each member if ``X`` is a batch."""
         x, X, group = checked_signal(x, X, k, group)
         dtype = torch.float64 if group.dtype == torch.int64 else x.real.dtype
-        objective = Objective(X, k, Layout(x, group, dtype))
-        self._add_to(objective, Affine.constant(objective.layout.table(x)))
+        objective = Objective(X, k, Encoding(x, group, dtype))
+        self._add_to(objective, Affine.constant(objective.encoding.table(x)))
         cost = objective.problem.cost()
         return cost.squeeze(-1) if X.batch(k) is None else cost
 
@@ -126,14 +126,14 @@ class PriorMean(_Norm):
             raise ValueError("mean must be finite or NaN, but holds infinity.")
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
-        layout, mean = objective.layout, self.mean.to(objective.X.device)
-        shape = x.shape[0], *layout.element
-        if mean.shape not in ((), shape) or (mean.is_complex() and not layout.complex):
+        encoding, mean = objective.encoding, self.mean.to(objective.X.device)
+        shape = x.shape[0], *encoding.element
+        if mean.shape not in ((), shape) or (mean.is_complex() and not encoding.complex):
             raise ValueError(
-                f"mean must be one number or one signal over {layout.group} of shape "
+                f"mean must be one number or one signal over {encoding.group} of shape "
                 f"{list(shape)}, but is {mean.dtype} of shape {list(mean.shape)}."
             )
-        table = layout.table(mean.expand(shape))
+        table = encoding.table(mean.expand(shape))
         known = ~table.isnan()
         distance = (x - torch.where(known, table, 0)).scaled(known)
         objective.penalize(distance, objective.k, self.strength, self.p, self.powered)
@@ -143,7 +143,7 @@ class Sparsity(Regularizer):
     """``strength`` times the weighted sum of the absolute values of all coefficients."""
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
-        width = 1 + objective.layout.complex
+        width = 1 + objective.encoding.complex
         objective.penalize(x, objective.k, self.strength, 1, True, width=width)
 
 
@@ -159,19 +159,19 @@ class Roughness(Regularizer):
         self.order = whole_number(order, "order", 0)
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
-        layout = objective.layout
-        if isinstance(layout.group, FunctionSpace):
-            values, vectors = torch.linalg.eigh(layout.group.gram(self.order))
+        encoding = objective.encoding
+        if isinstance(encoding.group, FunctionSpace):
+            values, vectors = torch.linalg.eigh(encoding.group.gram(self.order))
             mixer = (vectors * values.clamp_min(0).sqrt()).T
         else:
-            steps = math.prod(layout.element)
+            steps = math.prod(encoding.element)
             if steps <= self.order:
                 raise ValueError(
                     f"Roughness of order {self.order} needs a function space, or at least "
                     f"{self.order + 1} channels to take as times, but the signal has {steps}."
                 )
             mixer = torch.eye(steps, dtype=torch.float64).diff(self.order, dim=0)
-            mixer = torch.kron(mixer, torch.eye(1 + layout.complex, dtype=torch.float64))
+            mixer = torch.kron(mixer, torch.eye(1 + encoding.complex, dtype=torch.float64))
         objective.penalize(x.mixed(mixer), objective.k, self.strength, 2, True, width=1)
 
     def extra_repr(self) -> str:
@@ -278,7 +278,7 @@ class _Function(Regularizer):
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
         def function(table: Tensor) -> Tensor:
-            signal = objective.layout.signal(table)
+            signal = objective.encoding.signal(table)
             value = self.function(*(signal, objective.X)[: 1 + self.takes_complex])
             if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
                 came = f"shape {list(value.shape)}" if isinstance(value, Tensor) else repr(value)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torch_gtsp.groups import IntegersMod
-from torch_gtsp.hodge.objective import Layout, Objective
+from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.problem import Costs
 from torch_gtsp.hodge.rounding import Split
@@ -43,8 +43,8 @@ class ResidueObjective(Objective):
 class _Recorder(Objective):
     """Keeps each integer residual aside, so that a term's own residual is just its weights."""
 
-    def __init__(self, X: CellComplex, k: int, layout: Layout) -> None:
-        super().__init__(X, k, layout)
+    def __init__(self, X: CellComplex, k: int, encoding: Encoding) -> None:
+        super().__init__(X, k, encoding)
         self.residuals: list[Affine] = []
 
     def sizes(self, x: Affine) -> Affine:
@@ -52,17 +52,17 @@ class _Recorder(Objective):
         return Affine.constant(torch.ones(x.shape, dtype=torch.float64))
 
 
-def descend(X: CellComplex, k: int, layout: Layout, observed: Observed, costs: Costs) -> Split:
+def descend(X: CellComplex, k: int, encoding: Encoding, observed: Observed, costs: Costs) -> Split:
     """The best of several starts, each improved by adding one generator at a time.
 
     The starts are zero, and exact fits of the data by more and more of the three parts.
     """
-    group, recorder = layout.group, _Recorder(X, k, layout)
+    group, recorder = encoding.group, _Recorder(X, k, encoding)
     assert isinstance(group, IntegersMod)
     faces, kernel = X.incidence(k + 1), integer_kernel(X.incidence(k), group.modulus)
     generators = [X.incidence(k).T, faces, kernel]
     potential, added, amounts, moved = (
-        recorder.problem.variable(matrix.shape[1], layout.channels)
+        recorder.problem.variable(matrix.shape[1], encoding.channels)
         for matrix in (*generators, faces)
     )
     gradient, circulation = potential.mapped(generators[0]), added + moved

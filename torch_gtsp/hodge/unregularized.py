@@ -56,7 +56,7 @@ def solve_unregularized(
                 strength,
                 costs.p,
                 costs.powered,
-                objective.layout.width,
+                objective.encoding.width,
                 members,
                 X.num_members,
             )
@@ -84,7 +84,7 @@ class _Range:
 
     def __init__(self, matrix: Any, seen: Array, channels: int) -> None:
         self.seen, self.scales = 1.0 * seen, np.where(seen, 1, math.sqrt(TIE_BREAK))
-        self.solver = LeastSquares(matrix, slack=3e-3)
+        self.solver = LeastSquares(matrix, tolerance=3e-3)
         self.solver.rescale(self.scales)
         self.fitted = np.zeros((channels, len(seen)))
 

@@ -68,8 +68,8 @@ class NetworkImputer(Imputer):
         part = Flows.from_matrix(target, self._flows.edge_index, nodes=self._flows.nodes)
         held = hold_out(part, generator, TRAINING_SHARE, self._gap).view_as(target)
         estimate = self._restore(target.masked_fill(held, torch.nan))
-        miss = (estimate[held] - target[held].to(estimate.device)) / self.scale
-        return miss.square().sum() / max(len(miss), 1)
+        residual = (estimate[held] - target[held].to(estimate.device)) / self.scale
+        return residual.square().sum() / max(len(residual), 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self._check_prepared()

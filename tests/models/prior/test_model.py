@@ -120,9 +120,9 @@ def test_a_node_cut_off_for_one_step_follows_its_neighbours_in_time():
     flows = truth.hide(hidden.flatten())
     trained = fit(flows, model="hodge_prior", trainer={"steps": 40})
     assert "100% nearest gradient" in " ".join(trained.describe())
-    misses = (trained.predict(flows).mean - truth.value).view(60, 28).abs()
-    assert misses[15].max() < 0.05
-    assert misses[:15].max() < 1e-5
+    residuals = (trained.predict(flows).mean - truth.value).view(60, 28).abs()
+    assert residuals[15].max() < 0.05
+    assert residuals[:15].max() < 1e-5
 
 
 def test_small_edges_are_not_drowned_by_a_large_one():
@@ -131,8 +131,8 @@ def test_small_edges_are_not_drowned_by_a_large_one():
     edges = [1e6 + 1e5 * wave + 3e3 * torch.randn(200), 0.01 + 0.005 * wave, 0 * time, 10 * time]
     truth = Flows.from_matrix(torch.stack(edges, 1), [[0, 1, 2, 3], [1, 2, 3, 4]])
     flows = truth.hide(torch.rand(800) < 0.2)
-    misses = (filled(flows).mean - truth.value).view(200, 4)[5:-5].abs().amax(0)
-    assert (misses[1:] < torch.tensor([1e-3, 1e-9, 1])).all()
+    residuals = (filled(flows).mean - truth.value).view(200, 4)[5:-5].abs().amax(0)
+    assert (residuals[1:] < torch.tensor([1e-3, 1e-9, 1])).all()
 
 
 def test_a_table_too_small_to_check_on_is_interpolated_and_claims_no_certainty():

@@ -3,8 +3,8 @@ import torch
 
 from torch_gtsp.data import Flows
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
-from torch_gtsp.models.prior.stacking import Blend, calibration
-from torch_gtsp.models.prior.temporal.stage import GapFiller
+from torch_gtsp.models.prior.stacking import Stacking, calibration
+from torch_gtsp.models.prior.temporal.stage import TemporalStage
 
 RING = torch.stack([torch.arange(20), (torch.arange(20) + 1) % 20])
 
@@ -29,20 +29,20 @@ def test_held_out_cells_copy_the_shape_of_the_gaps():
 
 
 def test_an_exact_method_takes_over_on_three_cells():
-    blend, truth = Blend({"ours": 1.0}), torch.randn(3).double()
+    blend, truth = Stacking({"ours": 1.0}), torch.randn(3).double()
     answers = {"ours": truth + 0.01, "curl-free": truth.clone()}
     blend.fit(answers, truth)
     assert torch.equal(blend.mix(answers), truth)
 
 
 def test_of_two_exact_methods_ours_is_used():
-    blend, truth = Blend({"rough": 1.0, "exact": 0.0}), torch.randn(3).double()
+    blend, truth = Stacking({"rough": 1.0, "exact": 0.0}), torch.randn(3).double()
     blend.fit({"rough": truth + 0.1, "exact": truth + 1e-12, "curl-free": truth}, truth)
     assert blend.weight("exact") == 1
 
 
 def test_independent_errors_are_weighted_by_their_precision():
-    blend, truth = Blend({"ours": 1.0}), torch.randn(20_000).double()
+    blend, truth = Stacking({"ours": 1.0}), torch.randn(20_000).double()
     noisy = {"ours": 2, "linear interpolation": 1, "edge mean": 30}
     blend.fit({name: truth + size * torch.randn(20_000) for name, size in noisy.items()}, truth)
     assert blend.weights[0] == pytest.approx(0.2, abs=0.02)
@@ -80,7 +80,7 @@ def test_a_long_outage_is_rehearsed_whole_on_other_edges(outage, edges):
 )
 def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, miss, alone):
     flows = Flows.from_matrix(torch.randn(100, 20), RING)
-    filler = GapFiller(flows.to_complex(), flows, rank=1)
+    filler = TemporalStage(flows.to_complex(), flows, rank=1)
     filler.held_out = (flows.edge == 5) & torch.isin(flows.grid.step, 2 * torch.arange(gaps))
     truth = flows.value[filler.held_out]
     filler._choose_alone({"prior": truth + 1, "linear interpolation": truth + miss}, truth)

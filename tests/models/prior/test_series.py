@@ -10,7 +10,7 @@ from torch_gtsp.data.flows import DAY
 from torch_gtsp.models.prior.temporal import posterior, process
 from torch_gtsp.models.prior.temporal.clock import Series, find_periods
 from torch_gtsp.models.prior.temporal.kernels import FAST
-from torch_gtsp.models.prior.temporal.likelihood import outer_products, surprise
+from torch_gtsp.models.prior.temporal.likelihood import gaussian_nll, outer_products
 from torch_gtsp.models.prior.temporal.mixing import dense_filters
 
 EDGES = torch.tensor([[0, 1, 2, 2, 3, 3], [1, 2, 0, 3, 0, 3]])
@@ -25,7 +25,7 @@ def prior():
     """An untrained prior whose kernels die out within the table, so that FFTs are exact."""
     values = torch.randn(40, 6).cumsum(0).masked_fill(torch.rand(40, 6) < 0.4, torch.nan)
     cells = Series.of(Flows.from_matrix(values, EDGES))
-    made = process.SeriesPrior(CellComplex.from_edge_index(EDGES), cells, False, 2)
+    made = process.GaussianProcess(CellComplex.from_edge_index(EDGES), cells, False, 2)
     with torch.no_grad():
         made.kernels.periods[0] = 8
         made.kernels.log_length.copy_(torch.tensor([1.5, 3, 4, 5, 5]).log())
@@ -39,14 +39,14 @@ def by_kriging(prior):
     filters = [torch.eye(6).double(), *dense_filters(sources, prior.mixing.scale)]
     times = prior.series.times
     kernels = prior.kernels((times[:, None] - times).abs().flatten()).T.view(-1, 40, 40)
-    loudness = prior.kernels.loudness(times)
+    amplitude = prior.kernels.amplitude(times)
     covariance = posterior.NOISE_FLOOR * torch.eye(240).double()
     for term, kernel in enumerate(kernels):
         by_edges = sum(
             f * v[:, term] @ f.T for f, v in zip(filters, sources.variances, strict=True)
         )
-        loud = loudness.outer(loudness) if term < FAST else 1
-        covariance += torch.kron(by_edges, (kernel * loud).contiguous())
+        gain = amplitude.outer(amplitude) if term < FAST else 1
+        covariance += torch.kron(by_edges, (kernel * gain).contiguous())
     scale, center = prior.mixing.scale[:, None], prior.center[:, None]
     values = ((prior.series.values - center) / scale).flatten()
     seen = values.isfinite()
@@ -84,7 +84,7 @@ def test_the_likelihood_and_its_gradient_are_those_of_a_normal():
         for shape in [(3, 4), (4, 2), (2, 5, 5), (7,)]
     )
     row, column = torch.tensor([0, 1, 2, 0, 1, 2, 0]), torch.tensor([0, 0, 1, 2, 3, 4, 4])
-    found = surprise(outer_products(filters, variances), root @ root.mT, values, row, column)
+    found = gaussian_nll(outer_products(filters, variances), root @ root.mT, values, row, column)
     by_edges = torch.einsum("is,sq,js->qij", filters, variances, filters)
     covariance = (by_edges[:, row][:, :, row] * (root @ root.mT)[:, column][:, :, column]).sum(0)
     normal = torch.distributions.MultivariateNormal(

@@ -25,7 +25,7 @@ class LeastSquares:
         matrix: A SciPy matrix in compressed rows.
         apart: True for rows to keep out of the normal equations, however light.
         smallest: True for the variables to keep small where the minimum leaves a choice.
-        slack: The share of its residual that an iterated step may leave.
+        tolerance: The share of its residual that an iterated step may leave.
     """
 
     def __init__(
@@ -34,9 +34,9 @@ class LeastSquares:
         *,
         apart: Array | None = None,
         smallest: Array | None = None,
-        slack: float = 1e-7,
+        tolerance: float = 1e-7,
     ) -> None:
-        self._matrix, self._slack = matrix, slack
+        self._matrix, self._tolerance = matrix, tolerance
         counts = np.diff(matrix.indptr)
         # Many heavy rows on few variables, as from samples of a function, are cheaper merged.
         heavy = counts > _HEAVY
@@ -84,7 +84,7 @@ class LeastSquares:
             change, failed = cg(
                 self._system,
                 b,
-                rtol=self._slack,
+                rtol=self._tolerance,
                 atol=self._noise,
                 maxiter=self._patience,
                 M=jacobi,

@@ -19,7 +19,7 @@ _DAY_BINS = 48
 
 
 @dataclass(frozen=True)
-class Neighbours:
+class NearestReadings:
     """For each slot of ``[steps, edges]``, its edge's nearest readings in time.
 
     Attributes:
@@ -35,7 +35,7 @@ class Neighbours:
     found: Tensor
 
     @classmethod
-    def among(cls, known: Tensor, skip: int = 0) -> Neighbours:
+    def among(cls, known: Tensor, skip: int = 0) -> NearestReadings:
         """The nearest readings that are at least ``skip`` steps away."""
         steps = len(known)
         step = torch.arange(steps, device=known.device)[:, None]
@@ -84,7 +84,7 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
     z = flows.matrix()
     known = ~z.isnan()
     seen, z = known.any(0), z.nan_to_num()
-    near, others = Neighbours.among(known), Neighbours.among(known, skip=1)
+    near, others = NearestReadings.among(known), NearestReadings.among(known, skip=1)
     base = near.interpolate(z)
     hints = z.new_zeros(*z.shape, HINTS, dtype=torch.float32)
     if seen.any() and not seen.all():
@@ -101,11 +101,11 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
         hints[..., 1] = (gradient - base) * ~seen
         hints[..., 2] = base * ~seen
     mean = z.sum(0) / known.sum(0).clamp_min(1) * seen + base.mean(0) * ~seen
-    surprise = (z - others.interpolate(z)) * (known & others.found)
+    residual = (z - others.interpolate(z)) * (known & others.found)
     daily = _daily_profile(flows, (z - mean) * known, known)
     gradient = hodge_decompose(base.T, X).gradient.T
     hints[..., 3] = base - mean
-    hints[..., 4] = near.interpolate(surprise)
+    hints[..., 4] = near.interpolate(residual)
     hints[..., 5] = z.gather(0, near.after) - z.gather(0, near.before)
     hints[..., 6] = daily
     hints[..., 7] = daily - near.interpolate(daily)

@@ -12,7 +12,13 @@ from torch import Tensor, nn
 from torch_gtsp.data import Flows
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.filter_net.guesses import CONTEXT, HINTS, Guesses, Neighbours, first_guesses
+from torch_gtsp.models.filter_net.guesses import (
+    CONTEXT,
+    HINTS,
+    Guesses,
+    NearestReadings,
+    first_guesses,
+)
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
 from torch_gtsp.nn import ChangeOfCoefficient, HodgeLearningLoss, LaplacianPolynomial, Subdivision
 from torch_gtsp.topology import CellComplex
@@ -169,7 +175,7 @@ class FilterNet(Imputer):
         has_history = guesses.known.any(0).to(like.device) & (len(guesses.known) > 1)
         embedding = (self.embedding * has_history[:, None]).expand(len(known), -1, -1)
         context = self.context(torch.cat([guesses.context[window].to(like), embedding], -1)).tanh()
-        near = Neighbours.among(known)
+        near = NearestReadings.among(known)
         x = self.lift(hints)
         for block in self.blocks:
             x = x + block(x, context, near, self._complex)
@@ -199,7 +205,7 @@ class _Block(nn.Module):
                 channels, channels, degree, basis="chebyshev", signed=signed
             )
 
-    def forward(self, x: Tensor, context: Tensor, near: Neighbours, X: CellComplex) -> Tensor:
+    def forward(self, x: Tensor, context: Tensor, near: NearestReadings, X: CellComplex) -> Tensor:
         before, after = self.gates(context).sigmoid().chunk(2, -1)
         y = x = 2 * before * x
         if self.coefficient is not None:

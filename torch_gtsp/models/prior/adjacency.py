@@ -39,7 +39,7 @@ class Neighbourhoods:
 
 
 @dataclass(frozen=True)
-class Network:
+class Subgraph:
     """Some edges of a graph, with their nodes renumbered.
 
     Attributes:
@@ -63,7 +63,7 @@ class Network:
     closed: Tensor
 
     @classmethod
-    def of(cls, X: CellComplex, edges: Tensor | None = None) -> Network:
+    def of(cls, X: CellComplex, edges: Tensor | None = None) -> Subgraph:
         edges = torch.arange(X.shape[1]) if edges is None else edges
         nodes, ends = X.edge_index[:, edges].unique(return_inverse=True)
         whole = ends.flatten().bincount() == X.edge_index.flatten().bincount()[nodes]

@@ -13,9 +13,9 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.baselines import LinearInterpolation
-from torch_gtsp.models.prior.spatial.stage import EdgeFiller
+from torch_gtsp.models.prior.spatial.stage import SpatialStage
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
-from torch_gtsp.models.prior.temporal.stage import GapFiller, same_cells
+from torch_gtsp.models.prior.temporal.stage import TemporalStage, same_cells
 
 
 class HodgePrior(Imputer):
@@ -50,9 +50,9 @@ class HodgePrior(Imputer):
         self._flows = flows = flows.with_values(flows.value / unit)
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
-        self.gaps = None if flows.time is None else GapFiller(X, flows, self.rank)
+        self.gaps = None if flows.time is None else TemporalStage(X, flows, self.rank)
         rough = self._roughly_filled(flows)
-        self.edges = EdgeFiller(X, rough[:, :: 1 + rough.shape[1] // 400], self.signal)
+        self.edges = SpatialStage(X, rough[:, :: 1 + rough.shape[1] // 400], self.signal)
         self.learning_rate = 0.02 if self.gaps is None else 0.05
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 

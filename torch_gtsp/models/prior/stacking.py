@@ -22,7 +22,7 @@ SIMPLE = (
 _CAUTION = 40.0  # the default mix counts as much as this many independent held-out cells
 
 
-class Blend(nn.Module):
+class Stacking(nn.Module):
     """Weights over our own methods and the simple ones. They are non-negative and sum to one.
 
     Args:
@@ -65,19 +65,19 @@ class Blend(nn.Module):
         method that is exact takes all the weight, however few cells were checked.
         """
         index = [self.names.index(name) for name in answers]
-        misses = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
-        errors = misses.square().mean(1)
+        residuals = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
+        errors = residuals.square().mean(1)
         exact = errors.min() <= 1e-12 * errors.max()
         level = errors <= 10 * errors.min() + 1e-20 * errors.max()  # apart by rounding alone
         best = int(level.nonzero()[0] if exact else errors.argmin())
         weights = torch.eye(len(index), dtype=torch.float64)[best]
         if not exact:
-            misses = misses / (errors[best] * misses.shape[1]).sqrt()
+            residuals = residuals / (errors[best] * residuals.shape[1]).sqrt()
             # Errors on one row go together, and a few wild rows tell less than many mild ones.
-            by_row = misses[best].square().view(len(truth), -1).sum(1)
+            by_row = residuals[best].square().view(len(truth), -1).sum(1)
             pull = (_CAUTION * by_row.square().sum()).sqrt()
             away = torch.eye(len(index)) - self.weights[index][:, None]
-            system = torch.cat([misses.T, pull * away, torch.ones(1, len(index))])
+            system = torch.cat([residuals.T, pull * away, torch.ones(1, len(index))])
             target = torch.zeros(len(system), dtype=torch.float64)
             target[-1] = 1
             weights = torch.from_numpy(nnls(system.numpy(), target.numpy())[0])
@@ -102,12 +102,12 @@ class Blend(nn.Module):
         ]
 
 
-def calibration(misses: Tensor, deviations: Tensor) -> float:
-    """The factor on ``deviations`` with which normal 90% intervals cover 90% of ``misses``.
+def calibration(residuals: Tensor, deviations: Tensor) -> float:
+    """The factor on ``deviations`` with which normal 90% intervals cover 90% of ``residuals``.
 
-    A few lucky misses must not shrink the intervals to nothing, so it starts from one.
+    A few lucky residuals must not shrink the intervals to nothing, so it starts from one.
     """
-    ratios = (misses.abs() / deviations.clamp_min(1e-300)).flatten().sort().values
+    ratios = (residuals.abs() / deviations.clamp_min(1e-300)).flatten().sort().values
     if len(ratios) == 0:
         return 1.0
     found = float(ratios[min(int(0.9 * (len(ratios) + 1)), len(ratios) - 1)]) / NINETY_PERCENT

@@ -9,7 +9,7 @@ from torch_gtsp.data.flows import DAY
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.models.prior.temporal.kernels import CYCLE, LEVEL, LONG_CYCLE, NOISE, SHORT
 from torch_gtsp.models.prior.temporal.mixing import dense_filters
-from torch_gtsp.models.prior.temporal.process import SeriesPrior
+from torch_gtsp.models.prior.temporal.process import GaussianProcess
 from torch_gtsp.topology import CellComplex
 
 _PARTS = (
@@ -31,7 +31,7 @@ def describe_structure(X: CellComplex, sample: Tensor) -> list[str]:
 
 
 @torch.no_grad()
-def describe_series(prior: SeriesPrior, dated: bool) -> list[str]:
+def describe_series(prior: GaussianProcess, dated: bool) -> list[str]:
     """Where the variance over time comes from, averaged over a patch of edges."""
     edges = torch.arange(len(prior.center))
     if len(edges) > 256:

@@ -29,7 +29,7 @@ class Match:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Schema:
     """Named nodes and edges, the kind of ``clock``, and whether any flow was negative."""
 
     nodes: tuple[str, ...]
@@ -38,13 +38,13 @@ class Layout:
     signed: bool
 
     @classmethod
-    def of(cls, flows: Flows) -> Layout:
+    def of(cls, flows: Flows) -> Schema:
         clock = "none" if flows.time is None else "dates" if flows.dated else "numbers"
         return cls(flows.nodes, flows.edge_index.clone(), clock, bool((flows.value < 0).any()))
 
     def match(self, flows: Flows, counts: bool) -> Match:
         """Find each edge of ``flows`` by the names of its ends. Parallel edges pair up in order."""
-        other = Layout.of(flows)
+        other = Schema.of(flows)
         if other.clock != self.clock:
             raise InputError(
                 f"The model was trained on a table with {_CLOCKS[self.clock]}, "

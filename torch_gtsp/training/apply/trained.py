@@ -17,7 +17,7 @@ from torch_gtsp.models import Estimate, Imputer
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.models.holdout import gap_length, hold_out
 from torch_gtsp.training.apply import checkpoint
-from torch_gtsp.training.apply.matching import Layout
+from torch_gtsp.training.apply.matching import Schema
 from torch_gtsp.training.config.compose import Config, PathLike
 from torch_gtsp.training.config.instantiate import ModelSource, Recipe, check_arguments, seeded
 from torch_gtsp.training.loop import optimise
@@ -40,7 +40,7 @@ class TrainedModel:
 
     model: Imputer
     signal: str
-    _layout: Layout = field(repr=False)
+    _layout: Schema = field(repr=False)
     _unit: float = field(repr=False)
     _arguments: dict[str, Any] | None = field(repr=False)
 
@@ -127,7 +127,7 @@ def fit_model(
     with seeded(config.seed):
         model.eval()
         model.finish()
-        return TrainedModel(model, config.signal, Layout.of(flows), unit, _plain_arguments(model))
+        return TrainedModel(model, config.signal, Schema.of(flows), unit, _plain_arguments(model))
 
 
 def load_model(
@@ -137,7 +137,7 @@ def load_model(
     with seeded(0):
         stored = checkpoint.read(path, "model")
         try:
-            layout, signal, unit = Layout(**stored["layout"]), stored["signal"], stored["unit"]
+            layout, signal, unit = Schema(**stored["layout"]), stored["signal"], stored["unit"]
             if signal not in SIGNALS:
                 raise KeyError(signal)
             check_flows(flows, signal)

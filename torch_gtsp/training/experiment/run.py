@@ -24,7 +24,7 @@ from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.apply.trained import RESUME_FILE, TrainedModel, fit_model
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import call
-from torch_gtsp.training.experiment.scores import Split, relative_squared_error, split_cells
+from torch_gtsp.training.experiment.scores import DataSplit, relative_squared_error, split_cells
 from torch_gtsp.training.signals import check_flows
 
 CONFIG_FILE, METRICS_FILE = "config.yaml", "metrics.json"
@@ -106,7 +106,7 @@ def _output_folder(name: str | None) -> Iterator[Path]:
                 folder.rmdir()
 
 
-def _summary(flows: Flows, split: Split, config: Config) -> str:
+def _summary(flows: Flows, split: DataSplit, config: Config) -> str:
     train, validation, test = (f"{int(cells.sum()):,}" for cells in vars(split).values())
     credit = "" if flows.provenance is None else f"{flows.provenance}\n"
     return (

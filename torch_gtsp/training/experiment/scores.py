@@ -13,7 +13,7 @@ from torch_gtsp.training.config.instantiate import call
 
 
 @dataclass(frozen=True)
-class Split:
+class DataSplit:
     """Disjoint sets of observed cells, which together are all of them."""
 
     train: Tensor
@@ -21,7 +21,7 @@ class Split:
     test: Tensor
 
 
-def split_cells(flows: Flows, config: Config) -> Split:
+def split_cells(flows: Flows, config: Config) -> DataSplit:
     """The mask picks the test cells, and then validation cells of the same pattern."""
     generator = torch.Generator().manual_seed(config.seed)
     # The mask is shown where the values are, but not what they are.
@@ -38,7 +38,7 @@ def split_cells(flows: Flows, config: Config) -> Split:
                 "Lower mask.share, or set validation=0."
             ) from error
     validation = validation & flows.observed & ~test
-    return Split(flows.observed & ~test & ~validation, validation, test)
+    return DataSplit(flows.observed & ~test & ~validation, validation, test)
 
 
 def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
@@ -60,5 +60,5 @@ def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
     if not truth.any():
         return float("inf") if estimate.any() else 0.0
     size = truth.abs().max()
-    miss, truth = estimate / size - truth / size, truth / size
-    return float(miss.square().sum()) / float(truth.square().sum())
+    residual, truth = estimate / size - truth / size, truth / size
+    return float(residual.square().sum()) / float(truth.square().sum())

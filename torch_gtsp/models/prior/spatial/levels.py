@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.models.prior.adjacency import Network
+from torch_gtsp.models.prior.adjacency import Subgraph
 from torch_gtsp.models.prior.spatial.snapshot import SnapshotPrior
 
 FEW = 400  # with fewer edges to learn from, the graph network is held ever closer to zero
@@ -22,48 +22,52 @@ class LevelAndChange(nn.Module):
         super().__init__()
         self.levels, self.changes = SnapshotPrior(), SnapshotPrior()
 
-    def forward(self, values: Tensor, network: Network, potentials: bool) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, values: Tensor, subgraph: Subgraph, potentials: bool
+    ) -> tuple[Tensor, Tensor]:
         """The filled values, and their standard deviations up to a common factor."""
         known = values[:, 0].isfinite()
 
         def solve(prior: SnapshotPrior, part: Tensor) -> tuple[Tensor, Tensor]:
             size = _size(part[known])
-            found, log_deviation = prior(part / size, known, network, potentials)
+            found, log_deviation = prior(part / size, known, subgraph, potentials)
             return size * found, size * log_deviation.exp()[:, None]
 
         level, shape, rest = _split(values, known)
         filled, deviation = (found * shape for found in solve(self.levels, level))
         if rest.any():
-            change, doubt = solve(self.changes, rest)
+            change, spread = solve(self.changes, rest)
             busy = rest[known].square().mean(0).sqrt() / _size(rest[known])
-            filled, deviation = filled + change, deviation.hypot(doubt * (0.9 * busy + 0.1))
+            filled, deviation = filled + change, deviation.hypot(spread * (0.9 * busy + 0.1))
         return filled, deviation.abs()
 
     def loss(
         self,
         values: Tensor,
         asked: Tensor,
-        network: Network,
+        subgraph: Subgraph,
         potentials: bool,
         generator: torch.Generator,
     ) -> Tensor:
-        """Hide a few of the ``asked`` edges in ``network``, fill them, and compare."""
+        """Hide a few of the ``asked`` edges in ``subgraph``, fill them, and compare."""
         examples, known = int(asked.sum()), values[:, 0].isfinite()
         level, _, rest = _split(values, known)
         columns = torch.randperm(values.shape[1], generator=generator)[:_SNAPSHOTS]
         parts = [(self.levels, level)] + [(self.changes, rest[:, columns])] * bool(rest.any())
-        asked = asked[network.edges]
+        asked = asked[subgraph.edges]
         lots = torch.rand(len(asked), generator=generator).where(asked, 2)
         hidden = asked & (lots <= lots.min().clamp_min(0.18))
-        given = known[network.edges] & ~hidden
-        hidden &= network.whole[network.ends].all(0)
+        given = known[subgraph.edges] & ~hidden
+        hidden &= subgraph.whole[subgraph.ends].all(0)
         count, losses = hidden.sum().clamp_min(1), []
         for prior, part in parts:
-            truth = part[network.edges] / _size(part[known])
-            filled, log_deviation = prior(truth, given, network, potentials)
+            truth = part[subgraph.edges] / _size(part[known])
+            filled, log_deviation = prior(truth, given, subgraph, potentials)
             squares = (filled[hidden] - truth[hidden]).square().mean(1) + 1e-12
-            doubt = squares.detach().sqrt() * (-log_deviation[hidden]).exp() + log_deviation[hidden]
-            fit = (squares.sum() / count + 1e-12).log() + 0.1 * doubt.sum() / count
+            std_loss = (
+                squares.detach().sqrt() * (-log_deviation[hidden]).exp() + log_deviation[hidden]
+            )
+            fit = (squares.sum() / count + 1e-12).log() + 0.1 * std_loss.sum() / count
             losses.append(fit + prior.penalty() * (1 + FEW / examples) / examples)
         return torch.stack(losses).sum()
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_gtsp.linalg.solve import cholesky, conjugate_gradient, factors_cheaply, implicit_solve
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.models.prior.adjacency import PAIR_KINDS, Network
+from torch_gtsp.models.prior.adjacency import PAIR_KINDS, Subgraph
 
 _HUB = 64  # conservation at a node costs the square of its degree, so larger nodes go without
 
@@ -38,20 +38,21 @@ class SnapshotPrior(nn.Module):
         self.strength = nn.Parameter(start.repeat(rounds, 1) / 4)
 
     def forward(
-        self, values: Tensor, known: Tensor, network: Network, potentials: bool
+        self, values: Tensor, known: Tensor, subgraph: Subgraph, potentials: bool
     ) -> tuple[Tensor, Tensor]:
         """Fill ``[edges, snapshots]`` where not ``known``. Also gives each edge's log deviation."""
         values = values.where(known[:, None], 0)
         usual = values.sum(0) / known.sum().clamp_min(1)
         x = values.where(known[:, None], usual)
-        system = _System(network, known, potentials)
+        system = _System(subgraph, known, potentials)
         for turn, strength in enumerate(4 * self.strength):
-            on_edges, on_nodes = self._look(x, known, network)
+            on_edges, on_nodes = self._look(x, known, subgraph)
             edge, node = self.edge_out[turn](on_edges), self.node_out[turn](on_nodes)
-            first, second = network.pairs
-            kind = network.kind
+            first, second = subgraph.pairs
+            kind = subgraph.kind
             pair = (
-                strength[3 + kind + PAIR_KINDS * network.closed] + node[network.junction, 1 + kind]
+                strength[3 + kind + PAIR_KINDS * subgraph.closed]
+                + node[subgraph.junction, 1 + kind]
             )
             pair = pair + edge[first, 4 + kind] + edge[second, 4 + kind]
             mean = usual * (1 + edge[:, 2:3]) + edge[:, 3:4] * x
@@ -64,7 +65,7 @@ class SnapshotPrior(nn.Module):
             x = system.solve(
                 values, mean, *((12 * (log / 12).tanh()).exp().double() for log in logs)
             )
-        last = self.edge_out[-1](self._look(x, known, network)[0])
+        last = self.edge_out[-1](self._look(x, known, subgraph)[0])
         return values.where(
             known[:, None], x + 0.3 * (last[:, :1] * x + last[:, 1:2] * usual)
         ), last[:, 2]
@@ -75,12 +76,12 @@ class SnapshotPrior(nn.Module):
             [m.weight.square().sum() for m in self.modules() if isinstance(m, nn.Linear)]
         ).sum()
 
-    def _look(self, x: Tensor, known: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+    def _look(self, x: Tensor, known: Tensor, subgraph: Subgraph) -> tuple[Tensor, Tensor]:
         """Features of each edge and node, from the flows as they stand."""
         x = x.detach().float()
-        tail, head = network.ends
+        tail, head = subgraph.ends
         level, size = x.mean(1), x.square().mean(1).sqrt()
-        two_way = network.opposite != torch.arange(len(x))
+        two_way = subgraph.opposite != torch.arange(len(x))
         seen = known.float()
         features = [
             level.asinh(),
@@ -90,12 +91,12 @@ class SnapshotPrior(nn.Module):
             two_way.float(),
             seen * (size == 0),
             seen * level.asinh(),
-            _size(x - x[network.opposite]).asinh(),
+            _size(x - x[subgraph.opposite]).asinh(),
         ]
         edges = nn.functional.silu(self.edge_in(torch.stack(features, dim=1)))
 
         def total(on_edges: Tensor, end: Tensor) -> Tensor:
-            return on_edges.new_zeros(len(network.whole), *on_edges.shape[1:]).index_add(
+            return on_edges.new_zeros(len(subgraph.whole), *on_edges.shape[1:]).index_add(
                 0, end, on_edges
             )
 
@@ -121,7 +122,7 @@ class SnapshotPrior(nn.Module):
         nodes = nn.functional.silu(
             self.node_in(torch.cat([*pooled, torch.stack(features, dim=1)], dim=1))
         )
-        around = torch.cat([edges, edges[network.opposite], nodes[tail], nodes[head]], dim=1)
+        around = torch.cat([edges, edges[subgraph.opposite], nodes[tail], nodes[head]], dim=1)
         return edges + nn.functional.silu(self.edge_mix(around)), nodes
 
 
@@ -132,20 +133,20 @@ def _size(x: Tensor) -> Tensor:
 class _System:
     """The regulariser's terms as rows of a matrix, whose columns are edges and then potentials."""
 
-    def __init__(self, network: Network, known: Tensor, potentials: bool) -> None:
-        edges, nodes = len(known), len(network.whole)
-        tail, head = network.ends
+    def __init__(self, subgraph: Subgraph, known: Tensor, potentials: bool) -> None:
+        edges, nodes = len(known), len(subgraph.whole)
+        tail, head = subgraph.ends
         self.hidden = (~known).nonzero()[:, 0]
-        self.pairs = (~known[network.pairs].all(0)).nonzero()[:, 0]
+        self.pairs = (~known[subgraph.pairs].all(0)).nonzero()[:, 0]
         self.potentials = potentials
-        self.conserving = network.whole & (network.ends.flatten().bincount() <= _HUB)
+        self.conserving = subgraph.whole & (subgraph.ends.flatten().bincount() <= _HUB)
         every = torch.arange(edges)
         pair_rows = nodes + torch.arange(len(self.pairs))
         entries: list[tuple[Tensor, Tensor, float]] = [
             (head[self.conserving[head]], every[self.conserving[head]], 1.0),
             (tail[self.conserving[tail]], every[self.conserving[tail]], -1.0),
-            (pair_rows, network.pairs[0, self.pairs], 1.0),
-            (pair_rows, network.pairs[1, self.pairs], -1.0),
+            (pair_rows, subgraph.pairs[0, self.pairs], 1.0),
+            (pair_rows, subgraph.pairs[1, self.pairs], -1.0),
         ]
         height = nodes + len(self.pairs)
         if potentials:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.models.baselines import simple_methods
-from torch_gtsp.models.prior.adjacency import Neighbourhoods, Network
+from torch_gtsp.models.prior.adjacency import Neighbourhoods, Subgraph
 from torch_gtsp.models.prior.spatial.levels import FEW, LevelAndChange
-from torch_gtsp.models.prior.spatial.votes import Ballot, Votes
-from torch_gtsp.models.prior.stacking import Blend, calibration
+from torch_gtsp.models.prior.spatial.votes import CandidateClassifier, Candidates
+from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.topology import CellComplex
 
 _OURS = "learned regulariser"
@@ -22,7 +22,7 @@ _PIECE = 3000  # larger networks are trained on pieces of this many edges
 _FOLDS = 3
 
 
-class EdgeFiller(nn.Module):
+class SpatialStage(nn.Module):
     """The snapshot prior and the simple methods, blended; or for counts that repeat, a vote.
 
     Args:
@@ -41,7 +41,7 @@ class EdgeFiller(nn.Module):
         super().__init__()
         self.X, self.values, self.known = X, values, values[:, 0].isfinite()
         self.checked, self.twin = LevelAndChange(), LevelAndChange()
-        self.votes, self.blend = Votes(), Blend({_OURS: 1.0})
+        self.votes, self.blend = CandidateClassifier(), Stacking({_OURS: 1.0})
         self.register_buffer("potentials", torch.tensor(False))
         self.register_buffer("twinned", torch.tensor(False))
         self.register_buffer("voting", torch.tensor(False))
@@ -61,26 +61,28 @@ class EdgeFiller(nn.Module):
         self.twinned.fill_(len(known) < FEW)
         self.potentials.fill_(_looks_like_a_gradient(X, values, self.known))
         votes = signal == "count" and values.shape[1] == 1
-        self.ballot = self._ballot(values) if votes else None
-        self.pieces = [self.network]
+        self.candidates = self._candidates(values) if votes else None
+        self.pieces = [self.subgraph]
         if len(values) > 1.5 * _PIECE:
             near, starts = Neighbourhoods(X), random.choice(known.numpy(), 24)
             found = (near.around(start, _PIECE, random) for start in starts)
-            self.pieces = [Network.of(X, torch.from_numpy(edges)) for edges in found]
+            self.pieces = [Subgraph.of(X, torch.from_numpy(edges)) for edges in found]
 
     @cached_property
-    def network(self) -> Network:
-        return Network.of(self.X)
+    def subgraph(self) -> Subgraph:
+        return Subgraph.of(self.X)
 
     def loss(self, generator: torch.Generator) -> Tensor:
-        network = self.pieces[int(torch.randint(len(self.pieces), (), generator=generator))]
-        loss = self.checked.loss(self.values, self.asked, network, bool(self.potentials), generator)
+        subgraph = self.pieces[int(torch.randint(len(self.pieces), (), generator=generator))]
+        loss = self.checked.loss(
+            self.values, self.asked, subgraph, bool(self.potentials), generator
+        )
         if self.twinned:
             loss = loss + self.twin.loss(
-                self.values, self.known, network, bool(self.potentials), generator
+                self.values, self.known, subgraph, bool(self.potentials), generator
             )
-        if self.ballot is not None:
-            loss = loss + self.votes.loss(self.ballot, self.values[:, 0], self.asked)
+        if self.candidates is not None:
+            loss = loss + self.votes.loss(self.candidates, self.values[:, 0], self.asked)
         return loss
 
     def check(self, values: Tensor) -> None:
@@ -98,8 +100,10 @@ class EdgeFiller(nn.Module):
         answers = {name: held_out([trial[0][name] for trial in trials]) for name in trials[0][0]}
         self.blend.fit(answers, truth)
         found = self.blend.mix(answers)
-        if self.ballot is not None:
-            voted = self.votes(self.ballot, values[:, 0].index_copy(0, self.held_out, found[:, 0]))
+        if self.candidates is not None:
+            voted = self.votes(
+                self.candidates, values[:, 0].index_copy(0, self.held_out, found[:, 0])
+            )
             voted = voted[self.held_out, None]
             steps = values[self.known].unique().diff()
             step = steps.min() if len(steps) else 1.0
@@ -114,7 +118,7 @@ class EdgeFiller(nn.Module):
         answers, deviation = self._answers(values, False)
         filled = self.blend.mix(answers)
         if self.voting:
-            filled = self.votes(self._ballot(values), filled[:, 0])[:, None]
+            filled = self.votes(self._candidates(values), filled[:, 0])[:, None]
         return filled, self.spread * deviation
 
     def describe(self) -> list[str]:
@@ -127,10 +131,10 @@ class EdgeFiller(nn.Module):
         return lines
 
     def _answers(self, values: Tensor, checking: bool) -> tuple[dict[str, Tensor], Tensor]:
-        network, potentials = self.network, bool(self.potentials)
-        filled, deviation = self.checked(values, network, potentials)
+        subgraph, potentials = self.subgraph, bool(self.potentials)
+        filled, deviation = self.checked(values, subgraph, potentials)
         if self.twinned and not checking:
-            filled = (filled + self.twin(values, network, potentials)[0]) / 2
+            filled = (filled + self.twin(values, subgraph, potentials)[0]) / 2
         answers = {_OURS: filled}
         flows = Flows.from_matrix(values.T, self.X.edge_index)
         for name, method in simple_methods(flows).items():
@@ -139,9 +143,9 @@ class EdgeFiller(nn.Module):
                 answers[name] = method.predict(flows).mean.view(-1, len(values)).T
         return answers, deviation
 
-    def _ballot(self, values: Tensor) -> Ballot:
+    def _candidates(self, values: Tensor) -> Candidates:
         X = CellComplex.from_edge_index(self.X.edge_index, fill_triangles=True)
-        return Ballot.of(X, values[:, 0])
+        return Candidates.of(X, values[:, 0])
 
 
 def _looks_like_a_gradient(X: CellComplex, values: Tensor, known: Tensor) -> bool:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.models.prior.adjacency import Network
+from torch_gtsp.models.prior.adjacency import Subgraph
 from torch_gtsp.topology import CellComplex
 
 _FEATURES, _WIDTH = 22, 24
 
 
 @dataclass(frozen=True)
-class Ballot:
+class Candidates:
     """The values that each edge might take, one a row. No row looks at its edge's own value."""
 
     edge: Tensor
@@ -22,8 +22,8 @@ class Ballot:
     features: Tensor
 
     @classmethod
-    def of(cls, X: CellComplex, values: Tensor) -> Ballot:
-        """The ballot for ``values``, one an edge and NaN where unknown. ``X`` has triangles."""
+    def of(cls, X: CellComplex, values: Tensor) -> Candidates:
+        """The candidates for ``values``, one an edge and NaN where unknown. ``X`` has triangles."""
         known = values.isfinite()
         levels, place = values[known].unique(return_inverse=True)
         count = len(levels)
@@ -32,7 +32,7 @@ class Ballot:
         orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]]
         edge, voter, third = sides[:, orders].flatten(0, 1).T
         edge, voter, third = (column[known[voter]] for column in (edge, voter, third))
-        pairs = Network.of(X).pairs
+        pairs = Subgraph.of(X).pairs
         asker, neighbour = torch.cat([pairs, pairs.flip(0)], dim=1)
         touching = (asker * count + level[neighbour])[known[neighbour]]
         keys, row = torch.cat([edge * count + level[voter], touching]).unique(return_inverse=True)
@@ -69,33 +69,33 @@ class Ballot:
         return cls(owner, levels[option], torch.cat(features, dim=1))
 
 
-class Votes(nn.Module):
-    """Scores each value on a ballot by who holds it: the edge's triangles, and its two ends."""
+class CandidateClassifier(nn.Module):
+    """Scores each candidate value by who holds it: the edge's triangles, and its two ends."""
 
     def __init__(self) -> None:
         super().__init__()
         self.score = nn.Sequential(nn.Linear(_FEATURES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 1))
 
-    def loss(self, ballot: Ballot, values: Tensor, asked: Tensor) -> Tensor:
-        """Cross entropy on the asked edges whose true value is on their ballot."""
-        right = ballot.value == values[ballot.edge]
-        possible = torch.zeros_like(asked).index_fill_(0, ballot.edge[right], True) & asked
-        rows = possible[ballot.edge]
-        scores, edge = self._scores(ballot.features[rows]), ballot.edge[rows]
+    def loss(self, candidates: Candidates, values: Tensor, asked: Tensor) -> Tensor:
+        """Cross entropy on the asked edges whose true value is among their candidates."""
+        right = candidates.value == values[candidates.edge]
+        possible = torch.zeros_like(asked).index_fill_(0, candidates.edge[right], True) & asked
+        rows = possible[candidates.edge]
+        scores, edge = self._scores(candidates.features[rows]), candidates.edge[rows]
         totals = torch.zeros(len(values)).index_add(0, edge, scores.exp())[possible]
         size = torch.stack([weight.square().sum() for weight in self.parameters()]).sum()
         fit = totals.log().sum() - scores[right[rows]].sum()
         return (fit + 0.2 * size) / possible.sum().clamp_min(1)
 
-    def forward(self, ballot: Ballot, otherwise: Tensor) -> Tensor:
-        """The winning value on each edge that has a ballot."""
-        scores = self._scores(ballot.features)
+    def forward(self, candidates: Candidates, otherwise: Tensor) -> Tensor:
+        """The winning value on each edge that has candidates."""
+        scores = self._scores(candidates.features)
         best = torch.full((len(otherwise),), -torch.inf).scatter_reduce(
-            0, ballot.edge, scores, "amax"
+            0, candidates.edge, scores, "amax"
         )
-        wins = scores == best[ballot.edge]
+        wins = scores == best[candidates.edge]
         return otherwise.scatter_reduce(
-            0, ballot.edge[wins], ballot.value[wins], "amin", include_self=False
+            0, candidates.edge[wins], candidates.value[wins], "amin", include_self=False
         )
 
     def _scores(self, features: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How flows hang together over time: a few stationary kernels, and a loudness that cycles."""
+"""How flows hang together over time: a few stationary kernels, and a amplitude that cycles."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class TimeKernels(nn.Module):
         noise = (lags == 0).to(lags)[:, None]
         return torch.cat([noise, decays, cycles, torch.ones_like(noise)], dim=1)
 
-    def loudness(self, times: Tensor) -> Tensor:
+    def amplitude(self, times: Tensor) -> Tensor:
         """The factor on the fast terms at each time."""
         if self.periods[0] == 0:
             return torch.ones_like(times)

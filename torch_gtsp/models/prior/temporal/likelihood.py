@@ -16,7 +16,7 @@ def outer_products(filters: Tensor, variances: Tensor) -> Tensor:
     return products
 
 
-def surprise(
+def gaussian_nll(
     by_edges: Tensor, by_steps: Tensor, values: Tensor, row: Tensor, column: Tensor
 ) -> Tensor:
     """The negative log likelihood per cell, less a constant, of ``values`` with mean zero.
@@ -24,7 +24,7 @@ def surprise(
     Cells ``i`` and ``j`` have the covariance
     ``sum_q by_edges[q, row[i], row[j]] * by_steps[q, column[i], column[j]]``.
     """
-    found: Tensor = _Surprise.apply(by_edges, by_steps, values, row, column)  # type: ignore[no-untyped-call]
+    found: Tensor = _GaussianNLL.apply(by_edges, by_steps, values, row, column)  # type: ignore[no-untyped-call]
     return found
 
 
@@ -41,7 +41,7 @@ class _Outer(torch.autograd.Function):
         return 2 * (pulled * variances.T.contiguous()[:, None]).sum(0), (pulled * filters).sum(1).T
 
 
-class _Surprise(torch.autograd.Function):
+class _GaussianNLL(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, by_edges: Tensor, by_steps: Tensor, values: Tensor, row: Tensor, column: Tensor

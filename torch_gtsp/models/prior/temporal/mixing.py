@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.models.prior.temporal.kernels import LEVEL, NOISE, TERMS
-from torch_gtsp.models.prior.temporal.random_effects import Varying
+from torch_gtsp.models.prior.temporal.random_effects import RandomEffects
 from torch_gtsp.topology import CellComplex
 
 _PACE = 3.0  # log variances travel further than other parameters, so they take longer steps
@@ -69,12 +69,12 @@ class Mixing(nn.Module):
         self.coupling = nn.Parameter(torch.ones(2))
         self.leak = nn.Parameter(torch.tensor(-1.0))
         self.bulk_patterns = nn.Parameter(torch.randn(2, rank) * 0.1)
-        self.edge_traits = Varying(edges, 7, 0.3)
-        self.edge_terms = Varying(edges, TERMS, 0.5)
-        self.edge_patterns = Varying(edges, rank, 0.2)
-        self.node_traits = Varying(nodes, 3, 0.7)
-        self.node_terms = Varying(nodes, TERMS, 0.5)
-        self.node_patterns = Varying(nodes, rank, 0.2)
+        self.edge_traits = RandomEffects(edges, 7, 0.3)
+        self.edge_terms = RandomEffects(edges, TERMS, 0.5)
+        self.edge_patterns = RandomEffects(edges, rank, 0.2)
+        self.node_traits = RandomEffects(nodes, 3, 0.7)
+        self.node_terms = RandomEffects(nodes, TERMS, 0.5)
+        self.node_patterns = RandomEffects(nodes, rank, 0.2)
 
     def sources(self, edges: Tensor, generator: torch.Generator | None) -> Sources:
         nodes, ends = self.edge_index[:, edges].unique(return_inverse=True)
@@ -116,15 +116,15 @@ class Mixing(nn.Module):
             offset / 3,
         )
 
-    def divergence(self, edges: Tensor) -> Tensor:
+    def kl_divergence(self, edges: Tensor) -> Tensor:
         """The cost of the random effects, per edge, estimated on these edges."""
         nodes = self.edge_index[:, edges].unique()
         on_edges = self.edge_traits, self.edge_terms, self.edge_patterns
         on_nodes = self.node_traits, self.node_terms, self.node_patterns
         share = len(self.node_scale) / len(self.scale) / len(nodes)
         return torch.stack(
-            [effect.divergence(edges) / len(edges) for effect in on_edges]
-            + [effect.divergence(nodes) * share for effect in on_nodes]
+            [effect.kl_divergence(edges) / len(edges) for effect in on_edges]
+            + [effect.kl_divergence(nodes) * share for effect in on_nodes]
         ).sum()
 
 

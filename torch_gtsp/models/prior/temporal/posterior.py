@@ -19,7 +19,7 @@ NOISE_FLOOR = 1e-4  # in units of an edge's variance
 _DENSE_EDGES = 256
 _WORK = 3e8  # sources x frequencies x iterations that one solve may spend
 # A wave that can hide in a gap is held less firmly than the average over all steps suggests.
-_HOLD = 0.05
+_DATA_WEIGHT = 0.05
 
 
 class _Conserve:
@@ -49,7 +49,7 @@ class Posterior:
         sources: The sources on all edges.
         scale: The scale of each edge.
         kernels: A function that gives the time kernels at whole numbers of steps.
-        loudness: The factor on the fast terms at each step.
+        amplitude: The factor on the fast terms at each step.
         seen: Where there are values, ``[edges, steps]``.
     """
 
@@ -58,10 +58,10 @@ class Posterior:
         sources: Sources,
         scale: Tensor,
         kernels: Callable[[Tensor], Tensor],
-        loudness: Tensor,
+        amplitude: Tensor,
         seen: Tensor,
     ) -> None:
-        self.steps, self.loudness = len(loudness), loudness.float()
+        self.steps, self.amplitude = len(amplitude), amplitude.float()
         self.size = 2 * next_fast_len(self.steps, real=True)
         around = torch.arange(self.size, dtype=torch.float64)
         spectra = torch.fft.rfft(kernels(torch.minimum(around, self.size - around)).T).real.float()
@@ -73,18 +73,18 @@ class Posterior:
         own = power(sources.variances[0])
         white = own[:, 0].amin(1, keepdim=True)
         own[:, 0] -= white
-        self.noise = white * self.loudness.square() + NOISE_FLOOR
+        self.noise = white * self.amplitude.square() + NOISE_FLOOR
         self.weight = seen / self.noise
         self.filters, variances, squares = _filters(sources, scale)
-        hold = torch.stack([self.weight * self.loudness.square(), self.weight], dim=1).mean(2)
-        holds = torch.cat([hold, *(square.T @ hold for square in squares)])
+        precision = torch.stack([self.weight * self.amplitude.square(), self.weight], dim=1).mean(2)
+        precisions = torch.cat([precision, *(square.T @ precision for square in squares)])
         powers = torch.cat([own, *map(power, variances)])
         self.counts = [len(own), *map(len, variances)]
         # Scaling the unknowns by the diagonal of the normal equations preconditions them for free.
-        slack = 1 / (1 + _HOLD * holds[:, :, None] * powers)
-        self.root, self.slack = (
+        prior_precision = 1 / (1 + _DATA_WEIGHT * precisions[:, :, None] * powers)
+        self.root, self.prior_precision = (
             table.repeat_interleave(2, dim=2).flatten(1)
-            for table in ((powers * slack).sqrt(), slack)
+            for table in ((powers * prior_precision).sqrt(), prior_precision)
         )
         # Each stored frequency but the first and last also stands for its mirror image.
         self.fold = torch.full((2, self.size // 2 + 1, 2), math.sqrt(0.5))
@@ -99,7 +99,9 @@ class Posterior:
         def multiply(flat: Tensor) -> Tensor:
             u = flat.view_as(right)
             return (
-                self._gather(self._spread(u).mul_(self.weight)).addcmul_(self.slack, u).view(-1, 1)
+                self._gather(self._spread(u).mul_(self.weight))
+                .addcmul_(self.prior_precision, u)
+                .view(-1, 1)
             )
 
         # The unknowns have unit size, and a single one left unsolved can spoil a whole gap.
@@ -113,9 +115,11 @@ class Posterior:
         )
         return self._spread(u.view_as(right))
 
-    def miss(self, generator: torch.Generator, report: Callable[[float], None]) -> Tensor:
+    def sample_error(self, generator: torch.Generator, report: Callable[[float], None]) -> Tensor:
         """One draw of the error of ``mean``, made by filling a table drawn from the prior."""
-        flows = self._spread(torch.randn(self.root.shape, generator=generator) * self.slack.rsqrt())
+        flows = self._spread(
+            torch.randn(self.root.shape, generator=generator) * self.prior_precision.rsqrt()
+        )
         flows += torch.randn(flows.shape, generator=generator) * self.noise.sqrt()
         return flows - self.mean(flows, report, effort=0.3)
 
@@ -125,11 +129,11 @@ class Posterior:
             waves += spread @ part
         pairs = torch.view_as_complex(waves.view(-1, *self.fold.shape).mul_(self.fold))
         fast, slow = torch.fft.irfft(pairs, self.size, norm="ortho")[..., : self.steps].unbind(1)
-        return torch.addcmul(slow, fast, self.loudness)
+        return torch.addcmul(slow, fast, self.amplitude)
 
     def _gather(self, x: Tensor) -> Tensor:
         """The transpose of ``_spread``."""
-        pairs = torch.fft.rfft(torch.stack([x * self.loudness, x], dim=1), self.size, norm="ortho")
+        pairs = torch.fft.rfft(torch.stack([x * self.amplitude, x], dim=1), self.size, norm="ortho")
         waves = torch.view_as_real(pairs).div_(self.fold).flatten(1)
         u = torch.empty_like(self.root)
         parts = [waves, *(spread.T @ waves for spread in self.filters)]

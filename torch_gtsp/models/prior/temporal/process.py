@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_gtsp.models.prior.temporal.clock import Series, find_periods
 from torch_gtsp.models.prior.temporal.kernels import FAST, TERMS, TimeKernels
-from torch_gtsp.models.prior.temporal.likelihood import outer_products, surprise
+from torch_gtsp.models.prior.temporal.likelihood import gaussian_nll, outer_products
 from torch_gtsp.models.prior.temporal.mixing import Mixing, dense_filters
 from torch_gtsp.models.prior.temporal.patches import PatchSampler
 from torch_gtsp.models.prior.temporal.posterior import Posterior
@@ -21,7 +21,7 @@ _DRAWS = 16
 _TEMPER = 0.5  # a cell tells less in a patch than in the whole table, so the prior counts less too
 
 
-class SeriesPrior(nn.Module):
+class GaussianProcess(nn.Module):
     """Flows as filtered sources, each with its own mix of time kernels.
 
     Args:
@@ -60,14 +60,18 @@ class SeriesPrior(nn.Module):
         steps, column = patch.step.unique(return_inverse=True)
         lags, place = _distinct((steps[:, None] - steps).abs())
         kernels = self.kernels(lags.double() * self.series.spacing).T.float()
-        loudness = self.kernels.loudness(self.series.times[steps]).float()
-        loud = loudness.where(torch.arange(TERMS)[:, None] < FAST, 1)
+        amplitude = self.kernels.amplitude(self.series.times[steps]).float()
+        gain = amplitude.where(torch.arange(TERMS)[:, None] < FAST, 1)
         by_steps = kernels.index_select(1, place.flatten()).view(-1, *place.shape)
-        by_steps = by_steps * loud[:, :, None] * loud[:, None]
+        by_steps = by_steps * gain[:, :, None] * gain[:, None]
         edge = patch.edges[patch.row]
         values = (self.series.values[edge, patch.step] - self.center[edge]) / scale[patch.row]
-        fit = surprise(by_edges, by_steps, values - sources.offset[patch.row], patch.row, column)
-        return fit + _TEMPER * self.mixing.divergence(patch.edges) * len(self.center) / self.cells
+        fit = gaussian_nll(
+            by_edges, by_steps, values - sources.offset[patch.row], patch.row, column
+        )
+        return (
+            fit + _TEMPER * self.mixing.kl_divergence(patch.edges) * len(self.center) / self.cells
+        )
 
     @torch.no_grad()
     def mean(self, series: Series, report: Progress) -> Tensor:
@@ -92,9 +96,11 @@ class SeriesPrior(nn.Module):
         for posterior, _, inner, told in self._windows(series, report):
             squares = torch.zeros_like(posterior.noise)
             for draw in range(_DRAWS):
-                squares += posterior.miss(generator, _share(told, draw, _DRAWS)).square() / _DRAWS
-            loud = posterior.loudness.square()
-            parts.append((loud * _smooth_in_gaps(squares / loud, posterior.weight == 0))[:, inner])
+                squares += (
+                    posterior.sample_error(generator, _share(told, draw, _DRAWS)).square() / _DRAWS
+                )
+            gain = posterior.amplitude.square()
+            parts.append((gain * _smooth_in_gaps(squares / gain, posterior.weight == 0))[:, inner])
         return self.mixing.scale[:, None] * torch.cat(parts, dim=1).sqrt()
 
     def _windows(
@@ -111,7 +117,7 @@ class SeriesPrior(nn.Module):
                 sources,
                 self.mixing.scale,
                 lambda lags: self.kernels(lags * series.spacing),
-                self.kernels.loudness(series.times[window]),
+                self.kernels.amplitude(series.times[window]),
                 series.values[:, window].isfinite(),
             )
             inner = slice(start - window.start, stop - window.start)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 
-class Varying(nn.Module):
+class RandomEffects(nn.Module):
     """A table of Gaussian random effects with mean zero, fitted by variational inference.
 
     Each column has a learned spread. With little data the spread shrinks and the rows pool; with
@@ -29,7 +29,7 @@ class Varying(nn.Module):
             value = value + self.log_doubt[rows].exp() * noise
         return value * self.log_spread.exp()
 
-    def divergence(self, rows: Tensor) -> Tensor:
+    def kl_divergence(self, rows: Tensor) -> Tensor:
         """The Kullback-Leibler divergence of these rows from their prior."""
         log_doubt = self.log_doubt[rows]
         return ((self.location[rows].square() + (2 * log_doubt).exp() - 1) / 2 - log_doubt).sum()

@@ -16,7 +16,7 @@ _DIRECTIONS = 8
 
 
 def regress_on_neighbours(
-    X: CellComplex, values: Tensor, mean: Tensor, loudness: Tensor, report: Callable[[float], None]
+    X: CellComplex, values: Tensor, mean: Tensor, amplitude: Tensor, report: Callable[[float], None]
 ) -> list[Tensor]:
     """Predict each edge from its neighbours, at the step and the two beside, and from the state.
 
@@ -27,7 +27,7 @@ def regress_on_neighbours(
         X: The network.
         values: What was observed, ``[edges, steps]``.
         mean: The prior's estimate, which stands in wherever a value is missing.
-        loudness: How noisy each step is.
+        amplitude: How noisy each step is.
         report: Told the share of the work that is done.
 
     Returns:
@@ -40,7 +40,7 @@ def regress_on_neighbours(
     beside = (torch.cat([now[:, :1], now[:, :-1]], 1) + torch.cat([now[:, 1:], now[:, -1:]], 1)) / 2
     states, near = _likeness_to_landmarks(now), Neighbourhoods(X)
     answers = [mean.clone() for _ in range(3)]
-    calm = (loudness.reciprocal() / loudness.reciprocal().mean()).float()
+    calm = (amplitude.reciprocal() / amplitude.reciprocal().mean()).float()
     for edge in (seen.any(1) & ~seen.all(1)).nonzero()[:, 0].tolist():
         others = torch.from_numpy(near.around(edge, _NEIGHBOURS)[1:])
         inputs, rows = torch.cat([now[others], beside[others], states]), seen[edge]

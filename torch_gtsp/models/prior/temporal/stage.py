@@ -12,9 +12,9 @@ from torch_gtsp.errors import counted
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
 from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
-from torch_gtsp.models.prior.stacking import Blend, calibration
+from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.prior.temporal.clock import Series
-from torch_gtsp.models.prior.temporal.process import Progress, SeriesPrior
+from torch_gtsp.models.prior.temporal.process import GaussianProcess, Progress
 from torch_gtsp.models.prior.temporal.regression import regress_on_neighbours
 from torch_gtsp.topology import CellComplex
 
@@ -23,7 +23,7 @@ _GRADIENT = "nearest gradient"
 _FEWEST = 3  # held-out cells, below which a verdict could be luck
 
 
-class GapFiller(nn.Module):
+class TemporalStage(nn.Module):
     """The series prior, regressions on its answer, and the simple methods, blended.
 
     The largest edges decide the blend. So an edge on which one answer is far better than the
@@ -36,10 +36,10 @@ class GapFiller(nn.Module):
         super().__init__()
         self.X, self.flows = X, flows
         self.held_out = cells_like_the_gaps(flows)
-        self.prior = SeriesPrior(X, Series.of(flows.hide(self.held_out)), flows.dated, rank)
-        self.blend = Blend({**_OURS, _GRADIENT: 0.0})
+        self.prior = GaussianProcess(X, Series.of(flows.hide(self.held_out)), flows.dated, rank)
+        self.blend = Stacking({**_OURS, _GRADIENT: 0.0})
         self.register_buffer("alone", torch.full((flows.num_edges,), -1))
-        self._misses: Tensor | None = None
+        self._residuals: Tensor | None = None
 
     @property
     def steps(self) -> int:
@@ -57,7 +57,7 @@ class GapFiller(nn.Module):
             truth = self.flows.value[self.held_out]
             self.blend.fit(answers, truth)
             self._choose_alone(answers, truth)
-            self._misses = self._mix(answers, self.flows.edge[self.held_out]) - truth
+            self._residuals = self._mix(answers, self.flows.edge[self.held_out]) - truth
 
     def fill(self, flows: Flows, cells: Tensor, report: Progress) -> Tensor:
         """An estimate of the chosen cells, NaN on edges whose level was never seen."""
@@ -70,15 +70,15 @@ class GapFiller(nn.Module):
             series = Series.of(given)
             return series.read(self.prior.deviation(series, partial(report, work)), given.edge)
 
-        held_out, misses, factor = self.held_out, self._misses, 1.0
+        held_out, residuals, factor = self.held_out, self._residuals, 1.0
         if not same_cells(flows, self.flows):
-            held_out, misses = cells_like_the_gaps(flows), None
+            held_out, residuals = cells_like_the_gaps(flows), None
         if held_out.any():
             rest = flows.hide(held_out)
-            if misses is None:
+            if residuals is None:
                 found = self.fill(rest, held_out, partial(report, "Measuring its errors"))
-                misses = found - flows.value[held_out]
-            factor = calibration(misses, simulate(rest, "Calibrating the deviations")[held_out])
+                residuals = found - flows.value[held_out]
+            factor = calibration(residuals, simulate(rest, "Calibrating the deviations")[held_out])
         return factor * simulate(flows, "Finding the deviations")
 
     def describe(self) -> list[str]:
@@ -125,7 +125,7 @@ class GapFiller(nn.Module):
             self.X,
             series.values,
             mean,
-            self.prior.kernels.loudness(series.times),
+            self.prior.kernels.amplitude(series.times),
             lambda done: report(0.8 + 0.2 * done),
         )
         answers = {
