@@ -14,6 +14,7 @@ from torch_gtsp.data.flows import DAY, Flows, slot_means
 from torch_gtsp.linalg.solve import Operator, conjugate_gradient
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.interpolation import NearestReadings
 
 _SLOTS_PER_SOLVE = 2**16  # larger batches of steps fall out of the processor's cache
 
@@ -34,17 +35,9 @@ class LinearInterpolation(Imputer):
             return Estimate(estimate)
         order = flows.time.argsort(stable=True)
         order = order[flows.edge[order].argsort(stable=True)]
-        edge, time, value = flows.edge[order], flows.time[order], flows.value[order]
-        known, place = ~value.isnan(), torch.arange(len(order))
-        before = torch.where(known, place, 0).cummax(0).values
-        after = torch.where(known, place, len(order) - 1).flip(0).cummin(0).values.flip(0)
-        has_before, has_after = (known[end] & (edge[end] == edge) for end in (before, after))
-        before = torch.where(has_before, before, after)
-        after = torch.where(has_after, after, before)
-        span = time[after] - time[before]
-        share = torch.where(span > 0, (time - time[before]) / span, 0)
-        line = value[before].lerp(value[after], share)
-        estimate[order] = torch.where(has_before | has_after, line, estimate[order])
+        value = flows.value[order, None]
+        near = NearestReadings.among(~value.isnan(), flows.time[order], group=flows.edge[order])
+        estimate[order] = near.interpolate(value).where(near.found, estimate[order, None])[:, 0]
         return Estimate(estimate)
 
 
