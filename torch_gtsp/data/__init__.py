@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torch_gtsp.data import masks
+from torch_gtsp.data.features import Features
 from torch_gtsp.data.flows import Flows, Grid, Provenance
 from torch_gtsp.errors import InputError
 
 if TYPE_CHECKING:
     from torch_gtsp.data import datasets, tables
 
-__all__ = ["Flows", "Grid", "InputError", "Provenance", "datasets", "masks", "tables"]
+__all__ = ["Features", "Flows", "Grid", "InputError", "Provenance", "datasets", "masks", "tables"]
 
 
 def __getattr__(name: str) -> Any:

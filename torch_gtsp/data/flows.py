@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -19,7 +19,11 @@ from torch_gtsp.data.arrays import (
     repeated_cell,
     times_of,
 )
+from torch_gtsp.data.features import Features, features_of
 from torch_gtsp.topology import CellComplex
+
+if TYPE_CHECKING:
+    from torch_gtsp.pyg import ComplexData
 
 DAY = 86_400  # in the unit of dated times
 
@@ -72,6 +76,9 @@ class Flows:
         dated: Whether times are seconds since 1970, rather than numbers in an unknown unit.
         positions: Where to draw each node, ``[nodes, 2]``, if that is known.
         provenance: The source, credit and terms of a published dataset.
+        edge_features: What describes each edge, as ``Features``, or ``None``. Give a mapping of
+            columns, a DataFrame or an array, with a row for each edge in order.
+        node_features: The same for each node.
     """
 
     nodes: tuple[str, ...]
@@ -82,6 +89,8 @@ class Flows:
     dated: bool = False
     positions: Tensor | None = None
     provenance: Provenance | None = None
+    edge_features: Features | None = None
+    node_features: Features | None = None
 
     def __post_init__(self) -> None:
         ends = edge_list(self.edge_index)
@@ -101,6 +110,8 @@ class Flows:
             positions=None
             if places is None
             else real_numbers(places, "positions", (len(nodes), 2)),
+            edge_features=features_of(self.edge_features, ends.shape[1], "edge_features"),
+            node_features=features_of(self.node_features, len(nodes), "node_features"),
         )
         if (cell := repeated_cell(self.edge, self.time)) is not None:
             name = self.edge_names[self.edge[cell]]
@@ -122,6 +133,8 @@ class Flows:
         dated: bool = False,
         positions: Any = None,
         provenance: Provenance | None = None,
+        edge_features: Any = None,
+        node_features: Any = None,
     ) -> Flows:
         """List the cells of ``values``, row by row.
 
@@ -151,7 +164,8 @@ class Flows:
         elif times is not None:
             raise ValueError(f"With times, values must be [steps, {edges}], but is [{edges}].")
         names = node_names(range(int(ends.max()) + 1) if nodes is None else nodes, ends)
-        return cls(names, ends, edge, table.flatten(), time, dated, positions, provenance)
+        described = positions, provenance, edge_features, node_features
+        return cls(names, ends, edge, table.flatten(), time, dated, *described)
 
     @property
     def num_edges(self) -> int:
@@ -183,6 +197,33 @@ class Flows:
     def to_complex(self, fill_triangles: bool = False) -> CellComplex:
         """The network, with its nodes and edges in the same order."""
         return CellComplex.from_edge_index(self.edge_index, len(self.nodes), fill_triangles)
+
+    def to_pyg(self, fill_triangles: bool = False) -> ComplexData:
+        """The network as PyG data, which PyG's loaders can batch.
+
+        It has ``complex``, and ``flow``, which is ``[edges, steps]`` with NaN in the gaps. Edge
+        features are ``edge_attr``, named by ``edge_attr_names``; node features are ``x``, named by
+        ``x_names``; and positions are ``pos``. Numbers have torch's default dtype.
+        """
+        from torch_gtsp.pyg import ComplexData  # PyG takes seconds to import
+
+        dtype = torch.get_default_dtype()
+        data = ComplexData(complex=self.to_complex(fill_triangles), flow=self.matrix().T.to(dtype))
+        for key, features in (("edge_attr", self.edge_features), ("x", self.node_features)):
+            if features is not None:
+                data[key], data[f"{key}_names"] = features.matrix.to(dtype), list(features.names)
+        if self.positions is not None:
+            data.pos = self.positions.to(dtype)
+        return data
+
+    def with_features(self, edge_features: Any = None, node_features: Any = None) -> Flows:
+        """The same cells with these features in place of their own."""
+        other = copy.copy(self)
+        vars(other).update(
+            edge_features=features_of(edge_features, self.num_edges, "edge_features"),
+            node_features=features_of(node_features, len(self.nodes), "node_features"),
+        )
+        return other
 
     def with_values(self, values: Tensor) -> Flows:
         """The same cells with other values, one for each."""
@@ -241,6 +282,8 @@ class Flows:
             dated=self.dated,
             positions=self.positions,
             provenance=self.provenance,
+            edge_features=self.edge_features,
+            node_features=self.node_features,
         )
 
 
