@@ -94,7 +94,7 @@ def _parse(argv: Sequence[str]) -> Namespace:
     summary = "split flows into gradient, curl and harmonic parts"
     decompose = add("decompose", "tables", summary, _TABLES)
     for command in (impute, decompose):
-        command.add_argument("file", metavar="FILE", help="the table to read")
+        command.add_argument("file", metavar="FILE", help="the table to read, or several")
         command.add_argument("-o", "--output", metavar="OUT", required=True, help="the result")
         command.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
         command.add_argument("--every", metavar="STEP", help="use a regular grid, such as 15min")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from contextlib import closing
 from itertools import combinations
@@ -9,14 +10,12 @@ from pathlib import Path
 
 from torch_gtsp.cli.console import Reporter, say, show_table
 from torch_gtsp.cli.settings import split_read_options
-from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data import InputError
 from torch_gtsp.data.output import check_writable
-from torch_gtsp.data.tables import FlowTable, read_table
+from torch_gtsp.data.tables import FlowTable
 from torch_gtsp.errors import counted
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
-from torch_gtsp.models import Estimate
-from torch_gtsp.training import TrainedModel
-from torch_gtsp.training.apply.filling import Filler
+from torch_gtsp.training.apply.filling import Filler, read_for_filling
 from torch_gtsp.training.signals import additive
 
 
@@ -26,18 +25,19 @@ def impute(arguments: Namespace) -> None:
     if kept is not None:
         check_writable(kept)
     table, filler = _start(arguments, arguments.output, arguments.std)
-    flows = table.flows
     wants_std = arguments.std is not None or arguments.plot is not None
-    trained, estimate = _fill(filler, flows, std=wants_std, keep=kept is not None)
-    table.filled(estimate.mean, counts=trained.signal == "count").write(arguments.output)
-    if arguments.std is not None and estimate.std is not None:
-        table.with_values(estimate.std).write(arguments.std)
+    with closing(Reporter()) as report:
+        filling = filler.fill(table, report.say, report, std=wants_std, keep=kept is not None)
+    filling.table.write(arguments.output)
+    if arguments.std is not None and filling.std is not None:
+        filling.std.write(arguments.std)
     if kept is not None:
-        trained.save(kept)
+        filling.trained.save(kept)
     if arguments.plot is not None:
         from torch_gtsp import plot
 
-        plot.save(plot.overview(flows, estimate.mean, estimate.std), arguments.plot)
+        estimate = filling.estimate
+        plot.save(plot.overview(table.flows, estimate.mean, estimate.std), arguments.plot)
     say(f"Filled {counted(table.gaps, 'gap')}, and wrote {arguments.output}")
 
 
@@ -47,7 +47,8 @@ def decompose(arguments: Namespace) -> None:
     flows, on_grid = table.flows, table.flows.on_grid()
     if not on_grid.observed.all():
         say(f"Filling {counted(int((~on_grid.observed).sum()), 'gap')} first.")
-    trained, estimate = _fill(filler, on_grid, std=False, keep=False)
+    with closing(Reporter()) as report:
+        trained, estimate = filler.estimate(on_grid, report.say, report)
     filled = on_grid.with_values(estimate.mean)
     flow = additive(filled, trained.signal).matrix().T
     X = flows.to_complex(fill_triangles=not arguments.hollow)
@@ -71,9 +72,17 @@ def decompose(arguments: Namespace) -> None:
     say(f"Wrote {arguments.output}")
 
 
+def _inputs(arguments: Namespace) -> list[str]:
+    """The first file, and any more that were parsed as settings."""
+    return [arguments.file, *filter(os.path.isfile, arguments.overrides)]
+
+
 def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
-    paths = {"the input": arguments.file, "--checkpoint": arguments.checkpoint}
-    paths |= {"-o": arguments.output, "--plot": arguments.plot, **more}
+    first, *others = _inputs(arguments)
+    paths: dict[str, str | None] = {"the input": first}
+    paths |= {f"input {n}": path for n, path in enumerate(others, 2)}
+    paths |= {"--checkpoint": arguments.checkpoint, "-o": arguments.output}
+    paths |= {"--plot": arguments.plot, **more}
     given = {flag: Path(path).resolve() for flag, path in paths.items() if path is not None}
     for first, second in combinations(given, 2):
         if given[first] == given[second]:
@@ -84,7 +93,8 @@ def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
 
 def _start(arguments: Namespace, *outputs: str | None) -> tuple[FlowTable, Filler]:
     """Check the settings and the outputs, and read the table."""
-    options, overrides = split_read_options(arguments.overrides)
+    files = _inputs(arguments)
+    options, overrides = split_read_options([w for w in arguments.overrides if w not in files[1:]])
     named = [path for path in outputs if path is not None]
     for path in named:
         check_writable(path)
@@ -93,22 +103,9 @@ def _start(arguments: Namespace, *outputs: str | None) -> tuple[FlowTable, Fille
 
         plot.check_output(arguments.plot)
     filler = Filler(overrides, arguments.config_dir, arguments.checkpoint)
-    table = read_table(arguments.file, **options)
-    if arguments.every is not None:
-        table = table.every(arguments.every)
+    table = read_for_filling(files if files[1:] else files[0], arguments.every, options)
     for path in named:
         table.check_output(path)
     for note in table.notes:
         say(note)
     return table, filler
-
-
-def _fill(filler: Filler, flows: Flows, *, std: bool, keep: bool) -> tuple[TrainedModel, Estimate]:
-    with closing(Reporter()) as report:
-        trained, notes = filler.model_for(flows, report, keep=keep)
-        for line in notes:
-            report.say(line)
-        estimate = trained.predict(flows, std=std)
-        for line in trained.describe():
-            report.say(line)
-        return trained, estimate

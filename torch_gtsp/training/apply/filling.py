@@ -1,21 +1,36 @@
-"""What ``gtsp impute`` and ``impute()`` share: from settings and flows to a trained model."""
+"""The one way from a table to a filled table, which the command and ``impute`` both take."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.models import EdgeMean
+from torch_gtsp.models import EdgeMean, Estimate
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.apply.trained import TrainedModel, fit_model, load_model
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 from torch_gtsp.training.config.instantiate import build_model, seeded
 
+if TYPE_CHECKING:
+    from torch_gtsp.data.tables import FilledTable, FlowTable
+
+Say = Callable[[str], None]  # told each note for the user, as it arises
+
 _ONLY_FOR_TRAIN = "dataset", "mask", "validation", "output_dir", "resume", "experiment", "sweep"
+
+
+@dataclass(frozen=True)
+class Filling:
+    """A filled ``table``, its ``std`` if that was asked for, and what they were made from."""
+
+    table: FilledTable
+    std: FilledTable | None
+    trained: TrainedModel
+    estimate: Estimate
 
 
 @dataclass
@@ -45,9 +60,44 @@ class Filler:
                 raise InputError(f"{key} can't be set: the checkpoint's model is already trained.")
         allow_imports(self.config_dir)
         self.config = load_config(self.overrides, self.config_dir)
-        if self.module is None:
-            with seeded(0):
-                build_model(self.config.model)
+        self._model = self.module
+        if self.module is None and (self.checkpoint is None or "model" in self._keys):
+            with seeded(self.config.seed):
+                self._model = build_model(self.config.model)
+
+    def fill(
+        self,
+        table: FlowTable,
+        say: Say,
+        report: Report = silent,
+        *,
+        std: bool = False,
+        keep: bool = False,
+    ) -> Filling:
+        """Fill the gaps of ``table``. ``keep`` is as for ``model_for``."""
+        trained, estimate = self.estimate(table.flows, say, report, std=std, keep=keep)
+        filled = table.filled(estimate.mean, counts=trained.signal == "count")
+        deviations = None if estimate.std is None else table.with_values(estimate.std)
+        return Filling(filled, deviations, trained, estimate)
+
+    def estimate(
+        self,
+        flows: Flows,
+        say: Say,
+        report: Report = silent,
+        *,
+        std: bool = False,
+        keep: bool = False,
+    ) -> tuple[TrainedModel, Estimate]:
+        """A model for ``flows``, and its value for each cell."""
+        flows.grid  # noqa: B018 (made now, it is shared by the copies that fit and predict make)
+        trained, notes = self.model_for(flows, report, keep=keep)
+        for note in notes:
+            say(note)
+        estimate = trained.predict(flows, std=std)
+        for line in trained.describe():
+            say(line)
+        return trained, estimate
 
     def model_for(
         self, flows: Flows, report: Report = silent, *, keep: bool = True
@@ -59,10 +109,10 @@ class Filler:
         if self.checkpoint is None and not keep and flows.observed.all():
             return fit_model(flows, self.config, EdgeMean()), []
         if self.checkpoint is None:
-            return fit_model(flows, self.config, self.module, report=report), []
-        named = self.config.model if "model" in self._keys else None
-        source = named if self.module is None else self.module
-        trained, notes = load_model(self.checkpoint, flows, source, report=report)
+            # Other processes make their models from the config: a prepared one may not pickle.
+            source = self._model if self.config.trainer.devices == 1 else self.module
+            return fit_model(flows, self.config, source, report=report), []
+        trained, notes = load_model(self.checkpoint, flows, self._model, report=report)
         if "signal" in self._keys and trained.signal != self.config.signal:
             raise InputError(
                 f"The model in {self.checkpoint} was not trained with signal={self.config.signal}."
@@ -77,3 +127,13 @@ def filler_for(overrides: dict[str, Any], checkpoint: PathLike | None) -> Filler
         raise TypeError(f"model must be a name or an instance, such as {kind.__name__}().")
     module = overrides.pop("model") if isinstance(overrides.get("model"), torch.nn.Module) else None
     return Filler(as_overrides(overrides), config_dir, checkpoint, module)
+
+
+def read_for_filling(
+    source: Any, every: str | float | None, options: Mapping[str, Any]
+) -> FlowTable:
+    """Read a table, and with ``every`` put it on a regular grid of times."""
+    from torch_gtsp.data.tables import read_table
+
+    table = read_table(source, **options)
+    return table if every is None else table.every(every)

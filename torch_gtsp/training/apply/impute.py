@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from torch_gtsp.training.apply.filling import filler_for
+from torch_gtsp.training.apply.filling import filler_for, read_for_filling
 from torch_gtsp.training.config.compose import PathLike
 from torch_gtsp.training.config.instantiate import seeded
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def impute(
-    table: pd.DataFrame | PathLike,
+    table: pd.DataFrame | PathLike | Sequence[PathLike],
     *,
     std: bool = False,
     every: str | float | None = None,
@@ -25,7 +26,7 @@ def impute(
     It prints nothing, writes no files, and changes neither ``table`` nor any random state.
 
     Args:
-        table: The table, or the path of a file that holds it.
+        table: The table, or the path of a file that holds it, or those of several.
         std: Whether to return a second table, of standard deviations.
         every: Give the result on a regular grid of times, such as ``"15min"``.
         checkpoint: A trained model to apply, instead of training one on ``table``.
@@ -41,7 +42,6 @@ def impute(
         >>> impute(table, model="linear")["A->B"].tolist()
         [1.0, 3.0, 5.0]
     """
-    from torch_gtsp.data.tables import read_table
     from torch_gtsp.data.tables.options import READ_OPTIONS
 
     if std not in (True, False):
@@ -49,11 +49,9 @@ def impute(
     options = {name: overrides.pop(name) for name in READ_OPTIONS if name in overrides}
     with seeded(0):
         filler = filler_for(overrides, checkpoint)
-        read = read_table(table, **options)
-        if every is not None:
-            read = read.every(every)
-        trained, notes = filler.model_for(read.flows, keep=False)
-        estimate = trained.predict(read.flows, std=std)
-        filled = read.filled(estimate.mean, counts=trained.signal == "count").frame
-        filled.attrs = {**filled.attrs, "gtsp": read.notes + notes + trained.describe()}
-        return filled if estimate.std is None else (filled, read.with_values(estimate.std).frame)
+        read = read_for_filling(table, every, options)
+        notes = read.notes
+        filling = filler.fill(read, notes.append, std=std)
+    filled = filling.table.frame
+    filled.attrs = {**filled.attrs, "gtsp": notes}
+    return filled if filling.std is None else (filled, filling.std.frame)
