@@ -14,6 +14,7 @@ from torch_gtsp.data.flows import DAY, Flows, slot_means
 from torch_gtsp.linalg.solve import Operator, conjugate_gradient
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.holdout import scattered
 from torch_gtsp.models.interpolation import NearestReadings
 
 _SLOTS_PER_SOLVE = 2**16  # larger batches of steps fall out of the processor's cache
@@ -91,8 +92,7 @@ class DivergenceFree(_StepByStep):
         return _in_batches(lambda part: self._conserve(boundary, part, share), z)
 
     def _best_share(self, boundary: SparseMatrix, z: Tensor) -> float:
-        draw = torch.rand(z.shape, generator=torch.Generator().manual_seed(0))
-        held = (draw < 0.2) & ~z.isnan()
+        held = scattered(~z.isnan(), 0.2)
         z = z / z.nan_to_num().abs().max()
         rest = z.masked_fill(held, torch.nan)
         low, high = (self._conserve(boundary, rest, share)[held] for share in (0.0, 1.0))
@@ -146,18 +146,25 @@ class LineGraph(_StepByStep):
         return _in_batches(lambda part: part.where(~part.isnan(), smooth(part)), z)
 
 
+# Checkpoints store a blend's weights in this order.
+SIMPLE_METHODS: dict[str, type[Imputer]] = {
+    "edge mean": EdgeMean,
+    "linear interpolation": LinearInterpolation,
+    "time of day": TimeOfDay,
+    "divergence-free": DivergenceFree,
+    "curl-free": CurlFree,
+    "line graph": LineGraph,
+}
+
+
 def simple_methods(flows: Flows) -> dict[str, Imputer]:
     """The simple methods that apply to ``flows``, by name."""
-    methods: dict[str, Imputer] = {"edge mean": EdgeMean()}
     times = flows.grid.times
-    if len(times) > 1:
-        methods["linear interpolation"] = LinearInterpolation()
-    if _slots_per_day(flows) > 1 and times[-1] - times[0] >= DAY:
-        methods["time of day"] = TimeOfDay()
-    methods["divergence-free"] = DivergenceFree()
-    methods["curl-free"] = CurlFree()
-    methods["line graph"] = LineGraph()
-    return methods
+    applies: dict[type[Imputer], bool] = {
+        LinearInterpolation: len(times) > 1,
+        TimeOfDay: _slots_per_day(flows) > 1 and bool(times[-1] - times[0] >= DAY),
+    }
+    return {name: kind() for name, kind in SIMPLE_METHODS.items() if applies.get(kind, True)}
 
 
 def _group_mean(flows: Flows, group: Tensor) -> Tensor:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torch_gtsp.data import Flows
-from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
+from torch_gtsp.models.holdout import cells_like_the_gaps
 from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.prior.temporal.stage import TemporalStage
 

@@ -10,16 +10,12 @@ from torch import Tensor, nn
 
 from torch_gtsp.errors import counted
 from torch_gtsp.models.base import NINETY_PERCENT
+from torch_gtsp.models.baselines import SIMPLE_METHODS
+from torch_gtsp.models.holdout import folds
 
-SIMPLE = (
-    "edge mean",
-    "linear interpolation",
-    "time of day",
-    "divergence-free",
-    "curl-free",
-    "line graph",
-)
 _CAUTION = 40.0  # the default mix counts as much as this many independent held-out cells
+_LEAST_WEIGHT = 0.02  # a method with less is dropped, which saves running it
+_FOLDS = 5
 
 
 class Stacking(nn.Module):
@@ -35,7 +31,7 @@ class Stacking(nn.Module):
 
     def __init__(self, default: dict[str, float]) -> None:
         super().__init__()
-        self.names = (*default, *SIMPLE)
+        self.names = (*default, *SIMPLE_METHODS)
         weights = torch.tensor([default.get(name, 0.0) for name in self.names], dtype=torch.float64)
         self.register_buffer("weights", weights)
         self.register_buffer("errors", weights.new_full((len(self.names) + 1,), torch.nan))
@@ -58,41 +54,38 @@ class Stacking(nn.Module):
             mixed.add_(answers[name], alpha=weight / total)
         return mixed
 
-    def fit(self, answers: dict[str, Tensor], truth: Tensor) -> None:
-        """Choose the mix with the least error, staying near the default where evidence is thin.
+    def fit(self, answers: dict[str, Tensor], truth: Tensor, group: Tensor | None = None) -> Tensor:
+        """Choose the mix, and cross-validate it.
 
-        The pull towards the default is in proportion to the best method's error. So the first
-        method that is exact takes all the weight, however few cells were checked.
+        Args:
+            answers: Each method's estimate of ``truth``.
+            truth: The held-out values, with a row for each cell or edge.
+            group: Numbers the rows that err together, such as the cells of one gap, from zero.
+
+        Returns:
+            The estimate of each row by a mix that was chosen without its group.
         """
         index = [self.names.index(name) for name in answers]
-        residuals = torch.stack([answer - truth for answer in answers.values()]).flatten(1)
-        errors = residuals.square().mean(1)
-        exact = errors.min() <= 1e-12 * errors.max()
-        level = errors <= 10 * errors.min() + 1e-20 * errors.max()  # apart by rounding alone
-        best = int(level.nonzero()[0] if exact else errors.argmin())
-        weights = torch.eye(len(index), dtype=torch.float64)[best]
-        if not exact:
-            residuals = residuals / (errors[best] * residuals.shape[1]).sqrt()
-            # Errors on one row go together, and a few wild rows tell less than many mild ones.
-            by_row = residuals[best].square().view(len(truth), -1).sum(1)
-            pull = (_CAUTION * by_row.square().sum()).sqrt()
-            away = torch.eye(len(index)) - self.weights[index][:, None]
-            system = torch.cat([residuals.T, pull * away, torch.ones(1, len(index))])
-            target = torch.zeros(len(system), dtype=torch.float64)
-            target[-1] = 1
-            weights = torch.from_numpy(nnls(system.numpy(), target.numpy())[0])
-            weights = weights * (weights > 0.02 * weights.sum())
-        self.weights.zero_()[index] = weights / weights.sum()
+        stacked = torch.stack(list(answers.values()))
+        residuals, default = stacked - truth, self.weights[index]
+        group = torch.arange(len(truth)) if group is None else group
+        fold = folds(int(group.max()) + 1, _FOLDS)[group]
+        validated = torch.empty_like(truth)
+        for left_out in fold == fold.unique()[:, None]:
+            weights = _best_mix(residuals[:, ~left_out], default)
+            validated[left_out] = torch.tensordot(weights, stacked[:, left_out], 1)
+        self.weights.zero_()[index] = _best_mix(residuals, default)
         energy = truth.square().mean().clamp_min(1e-300)
-        self.errors[index] = errors / energy
-        self.errors[-1] = (self.mix(answers) - truth).square().mean() / energy
+        self.errors[index] = residuals.square().flatten(1).mean(1) / energy
+        self.errors[-1] = (validated - truth).square().mean() / energy
         self.checked.fill_(len(truth))
+        return validated
 
     def describe(self, what: str) -> list[str]:
         if not self.checked:
             return []
         errors = dict(zip(self.names, self.errors.tolist(), strict=False))
-        tried = sorted((errors[name], name) for name in SIMPLE if errors[name] >= 0)
+        tried = sorted((errors[name], name) for name in SIMPLE_METHODS if errors[name] >= 0)
         shares = sorted(zip(self.weights.tolist(), self.names, strict=True), reverse=True)
         return [
             f"Self-check in training, on {counted(int(self.checked), what)} held out: "
@@ -100,6 +93,33 @@ class Stacking(nn.Module):
             f"against {', '.join(f'{name} {error:.3g}' for error, name in tried)}.",
             f"The answer is {', '.join(f'{share:.0%} {name}' for share, name in shares if share)}.",
         ]
+
+
+def _best_mix(residuals: Tensor, default: Tensor) -> Tensor:
+    """The weights with the least error, staying near the default where evidence is thin.
+
+    The pull towards the default is in proportion to the best method's error. So the first
+    method that is exact takes all the weight, however few cells were checked.
+    """
+    count, rows = residuals.shape[:2]
+    identity = torch.eye(count, dtype=torch.float64)
+    if rows == 0:
+        return default / default.sum() if default.any() else identity[0]
+    residuals = residuals.flatten(1)
+    errors = residuals.square().mean(1)
+    if errors.min() <= 1e-12 * errors.max():
+        tied = errors <= 10 * errors.min() + 1e-20 * errors.max()  # apart by rounding alone
+        return identity[tied.nonzero()[0, 0]]
+    residuals = residuals / (errors.min() * residuals.shape[1]).sqrt()
+    # Errors on one row go together, and a few wild rows tell less than many mild ones.
+    by_row = residuals[errors.argmin()].square().view(rows, -1).sum(1)
+    pull = (_CAUTION * by_row.square().sum()).sqrt()
+    system = torch.cat([residuals.T, pull * (identity - default[:, None]), identity.sum(0, True)])
+    target = torch.zeros(len(system), dtype=torch.float64)
+    target[-1] = 1
+    weights = torch.from_numpy(nnls(system.numpy(), target.numpy())[0])
+    weights = weights * (weights > _LEAST_WEIGHT * weights.sum())
+    return weights / weights.sum()
 
 
 def calibration(residuals: Tensor, deviations: Tensor) -> float:

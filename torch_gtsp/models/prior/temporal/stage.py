@@ -11,7 +11,7 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import counted
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
-from torch_gtsp.models.prior.rehearsal import cells_like_the_gaps
+from torch_gtsp.models.holdout import cells_like_the_gaps
 from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.prior.temporal.clock import Series
 from torch_gtsp.models.prior.temporal.process import GaussianProcess, Progress
