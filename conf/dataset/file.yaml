@@ -13,3 +13,4 @@ time_column: null
 source_column: null
 target_column: null
 flow_column: null
+features: null

@@ -121,12 +121,9 @@ def read_header(sheet: Sheet, options: Options) -> Header:
     time = time if options.time_column else with_zone(sheet, time, others)
     others = [i for i in others if i not in time and i >= sheet.levels]
     if not flows:
-        flows, others = (_only_flow_column(sheet, others),), []
+        flows = (_only_flow_column(sheet, others),)
     if flows[0] < sheet.levels:
         raise InputError("The flows are in the DataFrame's index. Call reset_index() first.")
-    if others:
-        hint = "" if ends else " An edge's column is named like A->B."
-        sheet.notes.append(f"Kept but not used: {listed(map(sheet.column, others))}.{hint}")
     return Header(time, ends, flows)
 
 

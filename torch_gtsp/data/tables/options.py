@@ -35,6 +35,7 @@ class Options:
     source_column: str | None = None
     target_column: str | None = None
     flow_column: str | None = None
+    features: tuple[str, ...] | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -54,7 +55,12 @@ def _parse(name: str, value: Any) -> Any:
             value = value.removeprefix("[").removesuffix("]").split(",")
         words = value if isinstance(value, Iterable) else [value]
         return tuple(str(word).strip().lower() for word in words)
-    text = ",".join(map(str, value)) if name == "time_column" and _is_list(value) else str(value)
+    is_list = name in ("time_column", "features") and _is_list(value)
+    text = ",".join(map(str, value)) if is_list else str(value)
+    if name == "features":
+        names = text.removeprefix("[").removesuffix("]") if text.startswith("[") else text
+        fixed = {"auto": None, "true": None, "none": (), "false": (), "": ()}
+        return fixed.get(names.lower(), tuple(names.split(",")))
     if name == "delimiter":
         text = _DELIMITERS.get(text.lower(), text)
         if len(text) != 1 or text in '"\r\n':

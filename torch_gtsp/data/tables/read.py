@@ -12,6 +12,7 @@ import pandas as pd
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables.cells import list_cells
 from torch_gtsp.data.tables.edges import read_edges
+from torch_gtsp.data.tables.features import Extras, read_features
 from torch_gtsp.data.tables.files import read_file
 from torch_gtsp.data.tables.header import read_header
 from torch_gtsp.data.tables.numbers import read_flows
@@ -39,6 +40,7 @@ def read_table(source: Any, /, **options: Any) -> FlowTable:
             - ``duplicates``: ``mean``, ``sum``, ``first``, ``last`` or ``parallel``.
             - ``time_column``, ``source_column``, ``target_column``, ``flow_column``: their names.
               A time in several columns is a list.
+            - ``features``: ``auto``, ``none``, or the columns that describe the edges.
 
     Raises:
         InputError: The table is broken, ambiguous or too large.
@@ -74,4 +76,8 @@ def _understand(sheet: Sheet, options: Options, path: Path | None) -> FlowTable:
     clock = np.zeros(len(sheet), np.int64) if header.kind == "wide" else network[2]
     times = None if header.kind == "static" else read_times(sheet, header.time, clock, options)
     flows, cell = list_cells(sheet, header, network, times, given, options.duplicates)
+    used = {*header.time, *header.ends, *header.flows}
+    others = [place for place in range(sheet.levels, len(sheet.columns)) if place not in used]
+    extras = Extras(sheet, others, None if header.kind == "wide" else clock, ~np.isnan(given[0]))
+    flows = flows.with_features(read_features([extras], flows.num_edges, options, sheet.notes))
     return FlowTable(flows, sheet, header, times, cell, given, digits, path)
