@@ -31,7 +31,7 @@ def part(flows, edges, sign=1.0):
 
 
 def test_a_restored_model_predicts_the_same(trained, flows):
-    assert torch.load("model.ckpt", weights_only=True)["version"] == 1
+    assert torch.load("model.ckpt", weights_only=True)["version"] == 2
     assert torch.equal(load("model.ckpt", flows).predict(flows).mean, trained.predict(flows).mean)
 
 
@@ -83,7 +83,7 @@ def test_a_users_model_has_to_be_named_again(own, flows):
         ({"arguments": {"channels": "${oc.env:HOME}"}}, r"but is '\$\{oc.env:HOME\}'"),
         ({"arguments": {"_target_": "builtins.dict"}}, "unexpected keyword"),
         ({"unit": Path("an object")}, "more than tensors"),
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"format": "other"}, "not a torch_gtsp model"),
         ({"layout": {}}, "damaged"),
         ({"signal": "other"}, "damaged"),
@@ -145,3 +145,15 @@ def test_a_ratio_that_is_turned_round_is_inverted():
     fit(rates, "linear", signal="ratio").save("model.ckpt")
     inverse = Flows.from_matrix([[1 / 2], [None], [1 / 8]], [[1], [0]])
     assert load("model.ckpt", inverse).predict(inverse).mean[1] == pytest.approx(1 / 4)
+
+
+def test_an_interval_follows_its_edge_when_a_ratio_is_turned_round():
+    class Skewed(models.EdgeMean):
+        def predict(self, flows, *, std=False):
+            mean = super().predict(flows).mean
+            return models.Estimate(mean, 0 * mean + 1, mean - np.log(2), mean + np.log(8))
+
+    trained = fit(Flows.from_matrix([[2], [None], [8]], [[0], [1]]), Skewed(), signal="ratio")
+    found = trained.predict(Flows.from_matrix([[1 / 2], [None], [1 / 8]], [[1], [0]]), std=True)
+    assert found.lower.tolist() == pytest.approx([1 / 2, 1 / 32, 1 / 8])
+    assert found.upper.tolist() == pytest.approx([1 / 2, 1 / 2, 1 / 8])

@@ -10,11 +10,14 @@ from torch_gtsp.models.baselines import (
     TimeOfDay,
     simple_methods,
 )
+from torch_gtsp.models.batched import BatchImputer
 from torch_gtsp.models.filter_net import FilterNet
 from torch_gtsp.models.network import NetworkImputer
 from torch_gtsp.models.prior import HodgePrior
+from torch_gtsp.models.scaling import typical_size
 
 __all__ = [
+    "BatchImputer",
     "CurlFree",
     "DivergenceFree",
     "EdgeMean",
@@ -27,4 +30,5 @@ __all__ = [
     "NetworkImputer",
     "TimeOfDay",
     "simple_methods",
+    "typical_size",
 ]

@@ -15,16 +15,27 @@ from torch_gtsp.data.flows import Flows
 
 Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
 
+CHECKPOINT_FORMAT = 2
+
 # A normal error stays within this many standard deviations nine times in ten.
 NINETY_PERCENT = NormalDist().inv_cdf(0.95)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value for every cell, and its standard deviation if the model knows one."""
+    """A value for every cell, and how sure the model is of it.
+
+    Attributes:
+        mean: The value of each cell.
+        std: Its standard deviation, if the model knows one.
+        lower: The lower end of a 90% interval, which need not be symmetric about ``mean``.
+        upper: Its upper end. A model gives both ends or neither.
+    """
 
     mean: Tensor
     std: Tensor | None = None
+    lower: Tensor | None = None
+    upper: Tensor | None = None
 
 
 class Imputer(torch.nn.Module, ABC):
@@ -37,16 +48,25 @@ class Imputer(torch.nn.Module, ABC):
 
     Attributes:
         steps: How many optimiser steps to take, if there is a ``loss``. The default is 1,000.
-            ``prepare`` may set it, and 0 says that there is nothing to learn.
+            ``prepare`` may set it, and 0 says that there is nothing to learn. ``loss`` may lower
+            it, to end early: the learning rate then decays to that step.
         learning_rate: Adam's peak learning rate, by default 0.01. ``prepare`` may set it.
         signal: ``"real"``, ``"count"``, or ``"ratio"``, in which case the flows are logarithms.
             The loop sets it before ``prepare``.
+        transfers: Whether nothing that it learns is tied to a graph, so that it can fill any.
+        rescales: Whether it brings flows of any size to a scale of its own. If not, flows beyond
+            1e12 or below 1e-12 reach it in another unit.
+        checkpoint_format: The format of its stored state. Loading an older file sets this before
+            ``prepare``, and a load hook that converts the state sets it back.
         report: Told the name of any long piece of work, and the share of it that is done.
     """
 
     steps = 1000
     learning_rate = 1e-2
     signal = "real"
+    transfers = False
+    rescales = False
+    checkpoint_format = CHECKPOINT_FORMAT
 
     def __init__(self) -> None:
         super().__init__()

@@ -12,16 +12,15 @@ import torch
 
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import as_path, atomic_write
+from torch_gtsp.models.base import CHECKPOINT_FORMAT
 from torch_gtsp.training.config.compose import PathLike
-
-VERSION = 1
 
 
 def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Save ``content`` as a checkpoint of the given kind."""
     # Saving straight to a full disk fails with a message about torch's zip writer.
     buffer = io.BytesIO()
-    torch.save({"format": f"torch_gtsp.{kind}", "version": VERSION, **content}, buffer)
+    torch.save({"format": f"torch_gtsp.{kind}", "version": CHECKPOINT_FORMAT, **content}, buffer)
     with atomic_write(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
 
@@ -41,10 +40,10 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict) or content.get("format") != f"torch_gtsp.{kind}":
         raise InputError(f"{path} is not a torch_gtsp {kind}. `gtsp train` writes model.ckpt.")
-    if content.get("version") not in range(1, VERSION + 1):
+    if content.get("version") not in range(1, CHECKPOINT_FORMAT + 1):
         raise InputError(
             f"{path} has format version {content.get('version')!r}, but this release reads up to "
-            f"version {VERSION}. Upgrade torch_gtsp."
+            f"version {CHECKPOINT_FORMAT}. Upgrade torch_gtsp."
         )
     return content
 

@@ -27,6 +27,10 @@ class Match:
     sign: Tensor
     notes: list[str]
 
+    @classmethod
+    def unchanged(cls, flows: Flows) -> Match:
+        return cls(flows, torch.ones_like(flows.value), [])
+
 
 @dataclass(frozen=True, eq=False)
 class Schema:
@@ -51,7 +55,7 @@ class Schema:
                 f"but this one has {_CLOCKS[other.clock]}."
             )
         if other.nodes == self.nodes and torch.equal(other.edge_index, self.edge_index):
-            return Match(flows, torch.ones_like(flows.value), [])
+            return Match.unchanged(flows)
         known, given = self._ends(), other._ends()
         free: dict[tuple[str, str], deque[int]] = defaultdict(deque)
         for index, ends in enumerate(known):
@@ -88,6 +92,10 @@ class Schema:
         times = flows.grid.times
         empty = torch.tensor(absent, dtype=torch.long).repeat(len(times))
         extra_times = times.repeat_interleave(len(absent))
+        edge_rows = torch.full((self.edge_index.shape[1],), -1)
+        edge_rows[place] = torch.arange(len(place))
+        row_of = {name: row for row, name in enumerate(flows.nodes)}
+        node_rows = torch.tensor([row_of.get(name, -1) for name in self.nodes])
         return replace(
             flows,
             nodes=self.nodes,
@@ -96,6 +104,8 @@ class Schema:
             value=torch.cat([flows.value * sign[flows.edge], torch.full(empty.shape, torch.nan)]),
             time=None if flows.time is None else torch.cat([flows.time, extra_times]),
             positions=None,
+            edge_features=flows.edge_features and flows.edge_features.take(edge_rows),
+            node_features=flows.node_features and flows.node_features.take(node_rows),
         )
 
 

@@ -14,12 +14,19 @@ from torch import Tensor
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import Estimate, Imputer
-from torch_gtsp.models.base import Report, silent
+from torch_gtsp.models.base import NINETY_PERCENT, Report, silent
 from torch_gtsp.models.holdout import gap_length, hold_out
+from torch_gtsp.models.scaling import typical_size
 from torch_gtsp.training.apply import checkpoint
-from torch_gtsp.training.apply.matching import Schema
+from torch_gtsp.training.apply.matching import Match, Schema
 from torch_gtsp.training.config.compose import Config, PathLike
-from torch_gtsp.training.config.instantiate import ModelSource, Recipe, check_arguments, seeded
+from torch_gtsp.training.config.instantiate import (
+    ModelSource,
+    Recipe,
+    build_model,
+    check_arguments,
+    seeded,
+)
 from torch_gtsp.training.loop import optimise
 from torch_gtsp.training.signals import SIGNALS, additive, check_flows
 
@@ -47,29 +54,37 @@ class TrainedModel:
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         """A finite value for each cell of ``flows``, whose edges are matched by name.
 
-        Observed cells keep their values, and have a standard deviation of zero. For a model that
-        gives no standard deviations, they are its errors on observed cells that are held out.
+        Observed cells keep their values. With ``std``, the estimate has standard deviations and
+        90% intervals, which are of no width in observed cells. For a model that gives no standard
+        deviations, they are its errors on observed cells that are held out. For one that gives no
+        intervals, they are those of a normal error.
         """
         with seeded(0), torch.no_grad():
             check_flows(flows, self.signal)
+            value = flows.value.clone()
             if flows.observed.all():
-                return Estimate(flows.value.clone(), torch.zeros_like(flows.value) if std else None)
-            match = self._layout.match(additive(flows, self.signal), self.signal == "count")
+                spread = torch.zeros_like(value), value.clone(), value.clone()
+                return Estimate(value, *spread) if std else Estimate(value)
+            match = _match(self.model, self._layout, flows, self.signal)
             given = match.flows.with_values(match.flows.value / self._unit)
             self.model.eval()
-            estimate = self.model.predict(given, std=std)
-            _check_estimate(estimate, type(self.model).__name__, len(given.value))
-            mean = self._on_cells(estimate.mean, flows) * match.sign
-            if self.signal == "count":
-                mean = mean.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
-            elif self.signal == "ratio":
-                mean = mean.exp()
-            mean = self._finite(flows.value.where(flows.observed, mean))
+            found = self.model.predict(given, std=std)
+            _check_estimate(found, type(self.model).__name__, len(given.value))
+            mean = self._as_values(found.mean, flows, match.sign)
             if not std:
                 return Estimate(mean)
-            spread = _held_out_spread(self.model, given) if estimate.std is None else estimate.std
-            spread = self._on_cells(spread, flows) * (mean if self.signal == "ratio" else 1)
-            return Estimate(mean, self._finite(spread.masked_fill(flows.observed, 0)))
+            deviation = _held_out_std(self.model, given) if found.std is None else found.std
+            ends = found.lower, found.upper
+            if ends[0] is None or ends[1] is None:
+                margin = NINETY_PERCENT * deviation.to(found.mean)
+                ends = found.mean - margin, found.mean + margin
+            # An edge that was turned round has the ends of its interval exchanged.
+            lower, upper = torch.stack(
+                [self._as_values(end, flows, match.sign, clip=True) for end in ends]
+            ).aminmax(dim=0)
+            deviation = self._on_cells(deviation, flows) * (mean if self.signal == "ratio" else 1)
+            deviation = self._finite(deviation.masked_fill(flows.observed, 0))
+            return Estimate(mean, deviation, lower.minimum(mean), upper.maximum(mean))
 
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""
@@ -81,6 +96,7 @@ class TrainedModel:
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically."""
         content = {
+            "version": self.model.checkpoint_format,
             "model": type(self.model).__name__,
             "arguments": self._arguments,
             "state_dict": dict(self.model.state_dict()),
@@ -89,6 +105,16 @@ class TrainedModel:
             "unit": self._unit,
         }
         checkpoint.write(path, "model", content)
+
+    def _as_values(self, found: Tensor, flows: Flows, sign: Tensor, clip: bool = False) -> Tensor:
+        """Values of the table's kind. With ``clip``, infinity becomes the largest number."""
+        values = self._on_cells(found, flows) * sign
+        if self.signal == "count":
+            values = values.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
+        elif self.signal == "ratio":
+            values = values.exp()
+        values = values.nan_to_num(torch.nan) if clip else values
+        return self._finite(flows.value.where(flows.observed, values))
 
     def _on_cells(self, estimate: Tensor, flows: Flows) -> Tensor:
         """In the table's unit, and without the edges that only the model has."""
@@ -116,7 +142,9 @@ def fit_model(
     with seeded(config.seed):
         check_flows(flows, config.signal)
         flows = additive(flows, config.signal)
-        unit = 1.0 if config.signal == "count" else _unit(flows)
+        source = build_model(source) if config.trainer.devices == 1 else source
+        rescales = isinstance(source, Imputer) and source.rescales
+        unit = 1.0 if config.signal == "count" or rescales else _unit(flows)
         recipe = Recipe(source, _rescaled(flows, unit), config.signal, config.seed)
         resume = None
         if folder is not None:
@@ -140,15 +168,15 @@ def load_model(
             layout, signal, unit = Schema(**stored["layout"]), stored["signal"], stored["unit"]
             if signal not in SIGNALS:
                 raise KeyError(signal)
-            check_flows(flows, signal)
-            match = layout.match(additive(flows, signal), signal == "count")
             name, arguments, state = stored["model"], stored["arguments"], stored["state_dict"]
-            given = _rescaled(match.flows, unit)
+            unit = float(unit)
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise InputError(f"{path} is damaged: it lacks a part of a checkpoint.") from error
-        if source is None:
-            source = _our_model(name, arguments, path)
-        model = Recipe(source, given, signal, 0).prepare(report)
+        check_flows(flows, signal)
+        model = _our_model(name, arguments, path) if source is None else build_model(source)
+        model.checkpoint_format = stored["version"]
+        match = _match(model, layout, flows, signal)
+        Recipe(model, _rescaled(match.flows, unit), signal, 0).prepare(report)
         try:
             if type(model).__name__ != name:
                 raise TypeError(f"It is a {name}.")
@@ -161,10 +189,16 @@ def load_model(
         return TrainedModel(model, signal, layout, unit, arguments), match.notes
 
 
+def _match(model: Imputer, layout: Schema, flows: Flows, signal: str) -> Match:
+    flows = additive(flows, signal)
+    return Match.unchanged(flows) if model.transfers else layout.match(flows, signal == "count")
+
+
 def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:
     if not isinstance(estimate, Estimate):
         raise InputError(f"{name}.predict must return an Estimate, not {type(estimate).__name__}.")
-    for part in (estimate.mean, estimate.mean if estimate.std is None else estimate.std):
+    optional = estimate.std, estimate.lower, estimate.upper
+    for part in (estimate.mean, *(part for part in optional if part is not None)):
         if not isinstance(part, Tensor) or part.shape != (cells,):
             came = list(part.shape) if isinstance(part, Tensor) else type(part).__name__
             raise InputError(
@@ -175,8 +209,8 @@ def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:
 
 def _unit(flows: Flows) -> float:
     """One, or for extreme values the power of two, by which division is exact, nearest in size."""
-    size = float(flows.value.nan_to_num().abs().max())
-    if size == 0 or _ORDINARY[0] < size < _ORDINARY[1]:
+    size = typical_size(flows.value)
+    if _ORDINARY[0] < size < _ORDINARY[1]:
         return 1.0
     return math.ldexp(0.5, math.frexp(size)[1])
 
@@ -188,7 +222,7 @@ def _rescaled(flows: Flows, unit: float) -> Flows:
     return replace(flows, edge_index=ends, edge=edge, value=flows.value / unit, time=time)
 
 
-def _held_out_spread(model: Imputer, flows: Flows) -> Tensor:
+def _held_out_std(model: Imputer, flows: Flows) -> Tensor:
     """Each edge's root mean square error, drawn toward the overall one where it has few cells."""
     held = hold_out(flows, torch.Generator().manual_seed(0), 0.15, gap_length(flows))
     if not held.any():

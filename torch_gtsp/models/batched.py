@@ -1,0 +1,157 @@
+"""Models that learn from batches of graphs, and the windows of time that make up a batch."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_gtsp.data import Flows
+from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
+from torch_gtsp.models.scaling import typical_size
+
+if TYPE_CHECKING:
+    from torch_gtsp.pyg import ComplexData
+
+Mask = Callable[..., Tensor]  # called as mask(flows, generator=generator)
+
+
+class BatchImputer(Imputer):
+    """A model that restores the hidden cells of a batch. It trains on one graph or on many.
+
+    A batch is a PyG ``Batch`` of ``torch_gtsp.pyg.ComplexData``. Each member is a window of
+    consecutive steps on one graph, and a static table has one step.
+
+    - ``batch.complex`` is the disjoint union of the members' complexes.
+    - ``batch.flow``, ``[edges, steps]`` in float64, is what the model may see. NaN is a gap.
+    - ``batch.target`` has the values that were hidden from ``flow``, and NaN elsewhere.
+    - ``batch.scale``, ``[edges, 1]``, is the typical size of the flows on each edge's graph.
+    - Whatever ``attributes`` returns is there under its name.
+
+    Attributes:
+        transfers: True, unless a subclass ties parameters to the graph that it is trained on.
+        window: The most steps in a member.
+        hidden_share: The share of a window's values that ``hide`` picks.
+        fill_triangles: Whether the complex has a face for each triangle of edges.
+    """
+
+    transfers = True
+    rescales = True
+    window = 96
+    hidden_share = TRAINING_SHARE
+    fill_triangles = True
+
+    def prepare(self, flows: Flows) -> None:
+        self.prepare_graphs([flows])
+
+    def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
+        """Make what depends on the training data. An override has to call this too."""
+        self._flows = graphs[0]
+        self._windows: Windows | None = None
+
+    def attributes(self, flows: Flows) -> dict[str, Tensor]:
+        """Tensors that go with every window of a graph, each with a row for each edge or node.
+
+        It is called once for a graph, so nothing in them is learned. By default they are the
+        features' matrices, as ``edge_attr`` and ``x``. One named ``scale`` replaces the batch's.
+        """
+        named = {"edge_attr": flows.edge_features, "x": flows.node_features}
+        return {name: features.matrix for name, features in named.items() if features is not None}
+
+    def hide(self, window: Flows, generator: torch.Generator, length: int) -> Tensor:
+        """The cells to hide in one training draw. The table's own gaps last ``length`` steps."""
+        return hold_out(window, generator, self.hidden_share, length)
+
+    @abstractmethod
+    def forward(self, batch: ComplexData) -> Tensor:
+        """An estimate of each entry of ``batch.flow``, in the same unit."""
+
+    def batch_loss(self, batch: ComplexData) -> Tensor:
+        """The loss on a batch: by default the mean squared error, in units of ``batch.scale``."""
+        hidden = ~batch.target.isnan()
+        residual: Tensor = ((self(batch) - batch.target.nan_to_num()) / batch.scale)[hidden]
+        return residual.square().sum() / max(len(residual), 1)
+
+    def loss(self, step: int, generator: torch.Generator) -> Tensor:
+        self._check_prepared()
+        self._windows = self._windows or Windows(self._flows, self)
+        return self.batch_loss(self._batch(self._windows, self._windows.draw(generator)))
+
+    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        self._check_prepared()
+        windows = Windows(flows, self)
+        estimate = torch.empty_like(windows.matrix)
+        for start in windows.starts:
+            found = self(self._batch(windows, windows.at(start)))
+            estimate[start : start + self.window] = found.T.to(estimate)
+        return Estimate(flows.pick(estimate))
+
+    def _batch(self, windows: Windows, member: ComplexData) -> ComplexData:
+        batch: ComplexData = windows.collate([member]).to(
+            next(self.parameters(), windows.matrix).device
+        )
+        return batch
+
+
+class Windows:
+    """The windows of one table, as ``model`` wants them.
+
+    Attributes:
+        matrix: The table, ``[steps, edges]``.
+        starts: The first steps of windows that cover the table. The last two may overlap.
+    """
+
+    def __init__(self, flows: Flows, model: BatchImputer) -> None:
+        from torch_gtsp.pyg import ComplexData  # PyG takes seconds to import
+
+        self.matrix, self._flows, self._model = flows.matrix(), flows, model
+        self._gap, self._last = gap_length(flows), max(len(self.matrix) - model.window, 0)
+        self.starts = [min(at, self._last) for at in range(0, len(self.matrix), model.window)]
+        scale = self.matrix.new_full((flows.num_edges, 1), typical_size(flows.value))
+        attributes = {"scale": scale, **model.attributes(flows)}
+        self._graph = ComplexData(complex=flows.to_complex(model.fill_triangles), **attributes)
+        self._batches: dict[int, ComplexData] = {}
+
+    def at(self, start: int, hidden: Tensor | None = None) -> ComplexData:
+        """The window from this step, with the entries of ``hidden`` as its target."""
+        values = self.matrix[start : start + self._model.window]
+        hidden = torch.zeros_like(values, dtype=torch.bool) if hidden is None else hidden
+        member = copy.copy(self._graph)
+        member.flow = values.masked_fill(hidden, torch.nan).T.contiguous()
+        member.target = values.masked_fill(~hidden, torch.nan).T.contiguous()
+        return member
+
+    def draw(self, generator: torch.Generator, mask: Mask | None = None) -> ComplexData:
+        """A random window, in which ``mask`` or else the model hides some values."""
+        start = int(torch.randint(self._last + 1, (), generator=generator))
+        flows, steps = self._flows, slice(start, start + self._model.window)
+        values = self.matrix[steps]
+        if flows.time is not None:
+            times = flows.grid.times[steps]
+            flows = Flows.from_matrix(
+                values, flows.edge_index, times, nodes=flows.nodes, dated=flows.dated
+            )
+        if mask is None:
+            cells = self._model.hide(flows, generator, self._gap)
+        else:
+            cells = mask(flows, generator=generator)
+        hidden = torch.zeros_like(values, dtype=torch.bool)
+        hidden[flows.grid.step, flows.edge] = cells
+        return self.at(start, hidden)
+
+    def collate(self, members: Sequence[ComplexData]) -> ComplexData:
+        """A batch of this table's windows. Batches of one size share a complex, and its caches."""
+        from torch_geometric.data import Batch
+
+        if len(members) not in self._batches:
+            first = self._batches[len(members)] = Batch.from_data_list(list(members))
+            first.complex  # noqa: B018 (reading it builds it, and copies then keep it)
+        batch = copy.copy(self._batches[len(members)])
+        for name in ("flow", "target"):
+            batch[name] = torch.cat([member[name] for member in members])
+        return batch

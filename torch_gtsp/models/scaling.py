@@ -1,0 +1,30 @@
+"""The unit in which a model sees flows."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+# A value is an outlier if it is this many times the size that nine values in ten stay below.
+# Skewed counts reach some ten times that size, and codes such as -999999 far more.
+_OUTLIER_FACTOR, _QUANTILE = 30.0, 0.9
+
+
+def typical_size(values: Tensor) -> float:
+    """The root mean square of the finite values, leaving out the few that dwarf the others.
+
+    It is 1 if no value differs from zero, and it neither overflows nor underflows.
+
+    Examples:
+        >>> import torch
+        >>> typical_size(torch.tensor([3.0, -3.0, torch.nan, 3.0, -999999.0]))
+        3.0
+    """
+    sizes = values.detach()[values.isfinite()].abs().double()
+    positive = sizes[sizes > 0]
+    if len(positive) == 0:
+        return 1.0
+    reference = float(positive.kthvalue(max(int(_QUANTILE * len(positive)), 1)).values)
+    ratios = sizes / reference
+    return reference * math.sqrt(float(ratios[ratios <= _OUTLIER_FACTOR].square().mean()))
