@@ -47,7 +47,7 @@ class Integers(Group):
         return torch.randint(-9, 10, size, generator=generator)
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
-        return matrix @ x
+        return matrix.multiply(x)
 
     def __repr__(self) -> str:
         return "Z"
@@ -94,7 +94,7 @@ class IntegersMod(Group):
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
         try:
-            return (matrix @ x) % self.modulus
+            return matrix.multiply(x) % self.modulus
         except OverflowError:
             return super().combine(matrix, x)
 

@@ -37,7 +37,7 @@ class VectorSpace(Group):
         return torch.randn((*size, *self.shape), dtype=self.dtype, generator=generator)
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
-        return matrix @ x
+        return matrix.multiply(x)
 
 
 class Reals(VectorSpace):
@@ -95,7 +95,7 @@ class Phases(Group):
         return self._wrap(super().check(x, name))
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
-        return self._wrap(matrix @ x)
+        return self._wrap(matrix.multiply(x))
 
     def __repr__(self) -> str:
         return "R/Z" if self.period == 1 else f"Phases({self.period})"

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.gram import shortest, solve_gram
+from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.sparse import on_columns, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 
 @dataclass(frozen=True)
-class HodgeParts:
+class HodgeParts(TensorRecord):
     """The parts of ``x = gradient + curl + harmonic``.
 
     Attributes:

@@ -9,11 +9,16 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_gtsp.linalg.eager import eager
+from torch_gtsp.linalg.operands import Recipe, build, builder
+from torch_gtsp.linalg.operators import operator
+from torch_gtsp.linalg.tracing import build_untraced, is_traced
 
 _T = TypeVar("_T")
 _INT64_MAX = 2**63 - 1
+_REBUILT = WeakIdKeyDictionary()
 
 
 class SparseMatrix:
@@ -108,15 +113,19 @@ class SparseMatrix:
     @property
     def rows(self) -> Tensor:
         """The row of each stored entry."""
-        return self.cached("rows", lambda: torch.repeat_interleave(self.starts.diff()))
+        size = len(self.columns)  # saves a GPU from reporting it
+        return self.cached(
+            "rows", lambda: torch.repeat_interleave(self.starts.diff(), output_size=size)
+        )
 
     @property
     def T(self) -> SparseMatrix:
+        if is_traced():
+            return DeferredMatrix(("transpose", (self,)), self.shape[::-1], self.device)
         # The way back is weak, since a cycle would keep large factorisations alive.
         origin: SparseMatrix | None = self._cache["origin"]() if "origin" in self._cache else None
         return self.cached("transpose", self._transpose) if origin is None else origin
 
-    @eager
     def _transpose(self) -> SparseMatrix:
         shape = self.shape[1], self.shape[0]
         if self.device.type == "cpu" and len(self.values) > 500:  # SciPy counts and doesn't sort
@@ -131,6 +140,8 @@ class SparseMatrix:
         return other
 
     def abs(self) -> SparseMatrix:
+        if is_traced():
+            return DeferredMatrix(("abs", (self,)), self.shape, self.device)
         return self.cached("abs", lambda: self.with_values(self.values.abs()))
 
     def with_values(self, values: Tensor) -> SparseMatrix:
@@ -168,22 +179,30 @@ class SparseMatrix:
         return csr_array(parts, shape=self.shape, copy=copy)
 
     def cached(self, key: Hashable, build: Callable[[], _T]) -> _T:
-        """Build something about this matrix once, outside autograd and inference mode."""
-        if key not in self._cache:
-            with torch.inference_mode(False), torch.no_grad():
-                self._cache[key] = build()
+        """Build something about this matrix once, outside autograd, tracing and inference mode."""
+        if torch.compiler.is_dynamo_compiling() or key not in self._cache:
+            return self._fill(key, build)
         found: _T = self._cache[key]
         return found
 
     @eager
-    def __matmul__(self, x: Tensor) -> Tensor:
-        """Multiply ``[columns]`` or ``[..., columns, channels]``. Integers stay exact."""
-        count = x.shape[cell_axis(x)]
-        if count != self.shape[1]:
-            raise ValueError(f"Expected {self.shape[1]} rows to multiply, but got {count}.")
-        return on_columns(self._multiply, x)
+    def _fill(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        if key not in self._cache:
+            self._cache[key] = build_untraced(build)
+        found: _T = self._cache[key]
+        return found
 
-    def _multiply(self, x: Tensor) -> Tensor:
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return self.multiply(x)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """The product with ``[columns]`` or ``[..., columns, channels]``. Integers stay exact.
+
+        It is ``self @ x``, in the spelling that ``torch.compile`` can follow.
+        """
+        return _product(x.unsqueeze(1), self).squeeze(1) if x.dim() == 1 else _product(x, self)
+
+    def _multiply_columns(self, x: Tensor) -> Tensor:
         if not x.is_floating_point():
             return self._multiply_integers(x)
         if x.requires_grad and torch.is_grad_enabled():
@@ -247,11 +266,75 @@ class SparseMatrix:
             raise OverflowError(f"A sum of size {abs(exact).max()} overflows int64.")
         return torch.from_numpy(exact.astype(np.int64)).to(x.device)
 
+    def _recipe(self) -> Recipe:
+        return "matrix", (self.starts, self.columns, self.values, self.shape[1])
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}
 
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={self.shape}, entries={len(self.values)})"
+
+
+class DeferredMatrix(SparseMatrix):
+    """What stands for a matrix in a graph: its shape, and a recipe that operators follow."""
+
+    def __init__(self, recipe: Recipe, shape: tuple[int, int], device: torch.device) -> None:
+        self.shape, self._made_by, self._device = shape, recipe, device
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    def _recipe(self) -> Recipe:
+        return self._made_by
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("starts", "columns", "values", "_cache"):
+            raise AttributeError(name)
+        return getattr(self._built(), name)
+
+    @eager
+    def _built(self) -> SparseMatrix:
+        """The matrix itself, for when the stand-in has left its graph."""
+        if "_matrix" not in vars(self):
+            self._matrix: SparseMatrix = build_untraced(lambda: build(self._made_by))
+        return self._matrix
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseMatrix, (self.starts, self.columns, self.values, self.shape)
+
+
+@builder("matrix")
+def _rebuilt(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> SparseMatrix:
+    """One matrix, and so one cache, for as long as these tensors live."""
+    known = _REBUILT.setdefault(values, {})
+    key = starts.data_ptr(), columns.data_ptr(), len(starts), width
+    if key not in known:
+        # The matrix holds aliases, or it would keep its own key alive.
+        parts = starts.detach(), columns.detach(), values.detach()
+        known[key] = SparseMatrix(*parts, (len(starts) - 1, width))
+    matrix: SparseMatrix = known[key]
+    return matrix
+
+
+builder("transpose")(lambda matrix: matrix.T)
+builder("abs")(lambda matrix: matrix.abs())
+
+
+@operator(
+    "sparse_product",
+    lambda x, matrix: (
+        (*x.shape[:-2], matrix.shape[0], x.shape[-1]),
+        x.dtype if x.is_floating_point() or x.is_complex() else torch.int64,
+    ),
+    signals=1,
+    gradients=lambda grads, places, x, matrix: [matrix.T @ grads[0]] if places == (0,) else None,
+)
+def _product(x: Tensor, matrix: SparseMatrix) -> Tensor:
+    if x.shape[-2] != matrix.shape[1]:
+        raise ValueError(f"Expected {matrix.shape[1]} rows to multiply, but got {x.shape[-2]}.")
+    return on_columns(matrix._multiply_columns, x)
 
 
 def on_columns(operator: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -273,8 +356,13 @@ def scale_rows(x: Tensor, factors: Tensor | None) -> Tensor:
     """Multiply each cell of a signal by its factor. ``None`` stands for ones."""
     if factors is None:
         return x
-    factors = factors.to(x.real.dtype)
+    factors = factors.to(real_dtype(x))
     return x * (factors if x.dim() == 1 else factors[:, None])
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    """The dtype of the real part of ``x``."""
+    return x.real.dtype if x.is_complex() else x.dtype
 
 
 def reciprocal(factors: Tensor | None) -> Tensor | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torch_gtsp.groups import Group, VectorSpace, as_group
-from torch_gtsp.linalg.eager import eager
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal
 
@@ -21,10 +20,11 @@ class _Step(nn.Module):
         super().__init__()
         self.group = None if group is None else as_group(group)
 
-    @eager
-    def forward(self, x: Tensor, X: CellComplex | Tensor) -> Tensor:
+    def forward(
+        self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None = None
+    ) -> Tensor:
         """Map ``[cells]`` or ``[..., cells, channels]``."""
-        return self._step(x, X)
+        return self._step(x, as_complex(X, x, self._k, edge_weight=edge_weight))
 
     def _step(self, x: Tensor, X: CellComplex | Tensor) -> Tensor:
         x, X, group = checked_signal(x, X, self._k, self.group)
@@ -58,14 +58,19 @@ class Divergence(_Step):
 
     _k, _up = 1, False
 
-    @eager
-    def forward(self, x: Tensor, X: CellComplex | Tensor, num_nodes: int | None = None) -> Tensor:
+    def forward(  # type: ignore[override]
+        self,
+        x: Tensor,
+        X: CellComplex | Tensor,
+        num_nodes: int | None = None,
+        edge_weight: Tensor | None = None,
+    ) -> Tensor:
         """Map a signal. A bare ``edge_index`` needs ``num_nodes`` if its last node has no edge."""
         if num_nodes is not None:
             X = as_complex(X, x.new_empty(num_nodes, 0), 0)
             if X.shape[0] != num_nodes:
                 raise ValueError(f"num_nodes is {num_nodes}, but the complex has {X.shape[0]}.")
-        return self._step(x, X)
+        return self._step(x, as_complex(X, x, edge_weight=edge_weight))
 
 
 class Curl(_Step):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeVar
@@ -11,8 +10,25 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.formats import Format, as_format, is_sparse
-from torch_gtsp.linalg.sparse import SparseMatrix, cell_axis, reciprocal, scale_rows
+from torch_gtsp.linalg.operands import Recipe, builder
+from torch_gtsp.linalg.operators import checked
+from torch_gtsp.linalg.sparse import (
+    DeferredMatrix,
+    SparseMatrix,
+    cell_axis,
+    real_dtype,
+    reciprocal,
+    scale_rows,
+)
+from torch_gtsp.linalg.tracing import (
+    build_untraced,
+    is_traced,
+    is_transformed,
+    untraced,
+    unwrapped,
+)
 from torch_gtsp.topology import simplices as _simplices
 from torch_gtsp.topology.laplacian import laplacian_entries
 
@@ -119,8 +135,9 @@ class CellComplex:
 
     @property
     def device(self) -> torch.device:
-        held: list[SparseMatrix | Tensor] = [*self._boundaries, *self._vertices.values()]
-        return held[0].device if held else torch.device("cpu")
+        if self._boundaries:
+            return self._boundaries[0].device
+        return self._vertices[0].device if self._vertices else torch.device("cpu")
 
     @property
     def edge_index(self) -> Tensor:
@@ -161,18 +178,21 @@ class CellComplex:
         """``B_k`` as an operator: ``X.incidence(k) @ x`` is the boundary of a signal."""
         if 1 <= k <= self.dim:
             return self._boundaries[k - 1]
+        shape = self.num_cells(k - 1), self.num_cells(k)
+        if is_traced():
+            return DeferredMatrix(("incidence", (self._reweighted({}), k)), shape, self.device)
 
         def zero() -> SparseMatrix:
             none = torch.zeros(0, dtype=torch.long, device=self.device)
-            shape = self.num_cells(k - 1), self.num_cells(k)
             return SparseMatrix.from_entries(none, none, none, shape)
 
         return self.cached(("incidence", k), zero)
 
     def adjoint(self, k: int, y: Tensor) -> Tensor:
         """Apply ``B_k* = M_k^-1 B_k^T M_{k-1}`` to a real or complex signal on (k-1)-cells."""
-        lifted = self.incidence(k).T @ scale_rows(y, self.metric(k - 1))
-        return scale_rows(lifted, reciprocal(self.metric(k)))
+        dtype = torch.promote_types(real_dtype(y), torch.float32)
+        lifted = self.incidence(k).T.multiply(scale_rows(y, self.metric(k - 1, dtype)))
+        return scale_rows(lifted, reciprocal(self.metric(k, dtype)))
 
     def boundary(self, k: int, *, dtype: torch.dtype | None = None, format: Format = "coo") -> Any:
         """``B_k`` as a sparse tensor, in the default float type unless ``dtype`` is given.
@@ -204,9 +224,7 @@ class CellComplex:
     def with_weights(self, k: int, weights: Tensor | Sequence[float] | None) -> CellComplex:
         """The same complex with these weights on its k-cells. Gradients reach the weights."""
         self.check_dimension(k)
-        other = copy.copy(self)
-        other._cache = self._cache
-        other._weights = {j: w for j, w in self._weights.items() if j != k}
+        other = self._reweighted({j: w for j, w in self._weights.items() if j != k})
         if weights is None:
             return other
         w = torch.as_tensor(weights, device=self.device)
@@ -216,10 +234,20 @@ class CellComplex:
                 f"but got {w.dtype} of shape {list(w.shape)}."
             )
         bad = ~((w > 0) & w.isfinite())
-        if bad.any():
+        if is_traced() or is_transformed():
+            w = checked(w, bad, "Weights must be positive and finite.")
+        elif bad.any():
             at = int(bad.nonzero()[0])
             raise ValueError(f"Weights must be positive and finite, but weight {at} is {w[at]}.")
         other._weights[k] = w if w.is_floating_point() else w.to(torch.get_default_dtype())
+        return other
+
+    def _reweighted(self, weights: dict[int, Tensor]) -> CellComplex:
+        """The same cells and the same cache, with weights that are known to be good."""
+        other = object.__new__(type(self))
+        other.shape, other.num_members = self.shape, self.num_members
+        other._boundaries, other._vertices = self._boundaries, self._vertices
+        other._weights, other._batch, other._cache = weights, self._batch, self._cache
         return other
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> CellComplex:
@@ -242,8 +270,9 @@ class CellComplex:
             num_members=self.num_members,
         )
 
+    @eager
     def cached(self, key: Hashable, build: Callable[[], _T], *, weights: Iterable[int] = ()) -> _T:
-        """Build something about this complex once, outside autograd and inference mode.
+        """Build something about this complex once, outside autograd, tracing and inference mode.
 
         It is built again when the weights change in any of the dimensions named in ``weights``.
         """
@@ -253,8 +282,7 @@ class CellComplex:
         if held is None or not all(
             w.dtype == held[0][k].dtype and torch.equal(w, held[0][k]) for k, w in used.items()
         ):
-            with torch.inference_mode(False), torch.no_grad():
-                held = {k: w.detach().clone() for k, w in used.items()}, build()
+            held = build_untraced(lambda: ({k: w.clone() for k, w in used.items()}, build()))
             self._cache[slot] = held
         found: _T = held[1]
         return found
@@ -285,6 +313,12 @@ class CellComplex:
         if x.device != self.device:
             raise ValueError(f"{name} is on {x.device}, but the complex is on {self.device}.")
 
+    def _recipe(self) -> Recipe:
+        dimensions = range(self.dim + 1)
+        weights, batch = [self.weights(k) for k in dimensions], [self.batch(k) for k in dimensions]
+        nodes = None if self._boundaries else torch.empty(self.shape[0], 0, device=self.device)
+        return "complex", (self._boundaries, nodes, weights, batch, self.num_members)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}
 
@@ -293,11 +327,45 @@ class CellComplex:
         return f"CellComplex(shape={self.shape}{weighted})"
 
 
-def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
+@builder("complex")
+def _rebuilt(
+    boundaries: Sequence[SparseMatrix],
+    nodes: Tensor | None,
+    weights: Sequence[Tensor | None],
+    batch: Sequence[Tensor | None],
+    num_members: int,
+) -> CellComplex:
+    """The complex as an operator sees it. Its cache lives as long as its boundaries do."""
+    X = CellComplex(
+        boundaries[0].shape[0] if nodes is None else len(nodes),
+        boundaries,
+        vertices=None if nodes is None else {0: torch.arange(len(nodes)).to(nodes.device)[:, None]},
+        weights={k: w for k, w in enumerate(weights) if w is not None},
+        batch={k: members for k, members in enumerate(batch) if members is not None},
+        num_members=num_members,
+    )
+    if boundaries:
+        # Complexes with other faces can share this graph.
+        slot: list[Any] = boundaries[0].cached(("complex", X.dim, num_members, *X._batch), list)
+        if not slot or slot[0] != boundaries[1:]:
+            slot[:] = boundaries[1:], {}
+        X._cache = slot[1]
+    return X
+
+
+builder("incidence")(CellComplex.incidence)
+
+
+def as_complex(
+    X: Any, x: Tensor | None = None, k: int = 1, *, edge_weight: Tensor | None = None
+) -> CellComplex:
     """``X`` itself, or the graph of a bare ``edge_index`` or sparse adjacency matrix.
 
     A node signal ``x`` says how many nodes there are, since the last ones may have no edges.
+    ``edge_weight`` gives the edges their weights, as ``with_weights(1, edge_weight)`` does.
     """
+    if edge_weight is not None:
+        return as_complex(X, x, k).with_weights(1, edge_weight)
     if isinstance(x, CellComplex):
         raise TypeError("The signal comes first, and then the complex.")
     if isinstance(X, CellComplex):
@@ -308,13 +376,41 @@ def as_complex(X: Any, x: Tensor | None = None, k: int = 1) -> CellComplex:
     if isinstance(k, Integral) and k == 0 and isinstance(x, Tensor) and x.dim():
         num_nodes = x.shape[cell_axis(x)]
     if is_sparse(X):
-        return CellComplex.from_edge_index(X, num_nodes)
-    # The graph lives as long as its edge_index, so that a model's layers share one set-up.
-    known = _GRAPHS.setdefault(X, {})
-    graph: CellComplex | None = known.get(num_nodes)
-    if graph is None or not torch.equal(graph.edge_index, X):
-        graph = known[num_nodes] = CellComplex.from_edge_index(X, num_nodes)
+        return build_untraced(lambda: CellComplex.from_edge_index(X, num_nodes))
+    if not is_traced():
+        return _graph(X, num_nodes)
+    # A count travels as the length of an empty tensor, which even torch.jit.trace follows.
+    nodes = _nodes_of(X) if num_nodes is None else X.new_empty(num_nodes, 0)
+    shape = nodes.shape[0], X.shape[-1]
+    boundary = DeferredMatrix(("graph_boundary", (X, nodes)), shape, X.device)
+    return CellComplex(shape[0], [boundary], vertices={1: X.T})
+
+
+@eager
+def _graph(edge_index: Tensor, num_nodes: int | None) -> CellComplex:
+    """The graph lives as long as its ``edge_index``, so that a model's layers share one set-up."""
+    plain = unwrapped(edge_index)
+    if plain.dim() != edge_index.dim():
+        raise ValueError("vmap can't map over edge_index. Batch the graphs with PyG instead.")
+    with untraced():
+        known = _GRAPHS.setdefault(plain, {})
+        graph: CellComplex | None = known.get(num_nodes)
+        if graph is None or not torch.equal(graph.edge_index, plain):
+            graph = known[num_nodes] = CellComplex.from_edge_index(plain, num_nodes)
     return graph
+
+
+builder("graph_boundary")(lambda edge_index, nodes: _graph(edge_index, len(nodes)).incidence(1))
+
+
+@torch.library.custom_op("torch_gtsp::nodes_of", mutates_args=())
+def _nodes_of(edge_index: Tensor) -> Tensor:
+    return edge_index.new_empty(_count_nodes([edge_index], None), 0)
+
+
+@_nodes_of.register_fake
+def _(edge_index: Tensor) -> Tensor:
+    return edge_index.new_empty(torch.library.get_ctx().new_dynamic_size(), 0)
 
 
 def cell_name(k: int) -> str:

@@ -1,0 +1,57 @@
+"""Layers that take a number of channels from their first input, when it is given as -1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules.lazy import LazyModuleMixin
+from torch.nn.parameter import is_lazy
+
+from torch_gtsp.errors import whole_number
+from torch_gtsp.linalg.tracing import untraced
+
+
+def channel_count(value: Any, name: str, least: int = 1) -> int:
+    """A number of channels, or -1 for one that the first input will tell."""
+    return -1 if isinstance(value, int) and value == -1 else whole_number(value, name, least)
+
+
+def new_parameter(
+    *shape: int, device: Any = None, dtype: torch.dtype | None = None
+) -> nn.Parameter:
+    """A parameter with no values yet, and with no shape yet if any size is -1."""
+    learned = dtype is None or dtype.is_floating_point or dtype.is_complex
+    if -1 in shape:
+        return nn.UninitializedParameter(learned, device=device, dtype=dtype)
+    return nn.Parameter(torch.empty(shape, device=device, dtype=dtype), requires_grad=learned)
+
+
+class LazyChannels(LazyModuleMixin, nn.Module):
+    """A layer whose parameters may wait for a first input, as those of ``nn.LazyLinear`` do.
+
+    A subclass makes them with ``new_parameter``, ends its ``__init__`` with ``finish_init``, and
+    writes ``materialize`` and a ``reset_parameters`` that does nothing while any is waiting.
+    """
+
+    def finish_init(self) -> None:
+        """Draw the parameters if all have shapes, and drop the hooks that would wait for them."""
+        if not self.has_uninitialized_params():
+            for name in ("_initialize_hook", "_load_hook"):
+                getattr(self, name).remove()
+                delattr(self, name)
+            self.reset_parameters()
+
+    def materialize(self, *args: Any, **kwargs: Any) -> None:
+        """Give each waiting parameter its shape, from the arguments of ``forward``."""
+        raise NotImplementedError
+
+    def reset_parameters(self) -> None:
+        raise NotImplementedError
+
+    def initialize_parameters(self, *args: Any, **kwargs: Any) -> None:
+        if any(map(is_lazy, self.parameters(recurse=False))):
+            with untraced():
+                self.materialize(*args, **kwargs)
+                self.reset_parameters()
