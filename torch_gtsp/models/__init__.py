@@ -14,7 +14,9 @@ from torch_gtsp.models.batched import BatchImputer
 from torch_gtsp.models.filter_net import FilterNet
 from torch_gtsp.models.network import NetworkImputer
 from torch_gtsp.models.prior import HodgePrior
+from torch_gtsp.models.rules import Rules, find_rules
 from torch_gtsp.models.scaling import typical_size
+from torch_gtsp.models.screening import Imbalance, Screening, screen
 
 __all__ = [
     "BatchImputer",
@@ -24,11 +26,16 @@ __all__ = [
     "Estimate",
     "FilterNet",
     "HodgePrior",
+    "Imbalance",
     "Imputer",
     "LineGraph",
     "LinearInterpolation",
     "NetworkImputer",
+    "Rules",
+    "Screening",
     "TimeOfDay",
+    "find_rules",
+    "screen",
     "simple_methods",
     "typical_size",
 ]

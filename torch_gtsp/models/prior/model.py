@@ -16,6 +16,8 @@ from torch_gtsp.models.baselines import LinearInterpolation
 from torch_gtsp.models.prior.spatial.stage import SpatialStage
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
 from torch_gtsp.models.prior.temporal.stage import TemporalStage, same_cells
+from torch_gtsp.models.rules import Rules, find_rules
+from torch_gtsp.models.screening import Screening, is_screened, screen
 
 
 class HodgePrior(Imputer):
@@ -28,18 +30,25 @@ class HodgePrior(Imputer):
 
     Args:
         rank: How many patterns over time the whole network may share.
+        trust: ``"screened"`` leaves out the readings that ``screen`` doubts. ``"all"`` doesn't.
     """
 
+    rescales = True
     unit: Tensor
     floor: Tensor
 
-    def __init__(self, rank: int = 12) -> None:
+    def __init__(self, rank: int = 12, *, trust: str = "screened") -> None:
         super().__init__()
         rank = whole_number(rank, "rank", 1)
-        self.rank, self._arguments = rank, {"rank": rank}
+        self.rank, self._arguments = rank, {"rank": rank, "trust": trust}
+        self.screens = is_screened(trust)
         self._sample: Tensor | None = None  # some steps of the last answer, to describe
 
     def prepare(self, flows: Flows) -> None:
+        self.screens &= self.checkpoint_format > 1
+        self._screening = screen(flows) if self.screens else Screening.trusting(flows)
+        flows = self._screening.trusted
+        self.rules = find_rules(flows) if self.checkpoint_format > 1 else Rules(flows.num_edges)
         known = flows.value[flows.observed]
         if len(known) == 0:
             raise ValueError("There is no observed value to learn from.")
@@ -75,6 +84,14 @@ class HodgePrior(Imputer):
     @torch.no_grad()
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self._check_prepared()
+        if not self.screens:
+            self._screening = Screening.trusting(flows)
+        elif not self._screening.covers(flows):
+            self._screening = screen(flows)
+        trusted = self._screening.trusted
+        return self._screening.restore(self.rules(trusted, self._estimate(trusted, std)))
+
+    def _estimate(self, flows: Flows, std: bool) -> Estimate:
         scaled = flows.with_values(flows.value / self.unit)
         filled = self._filled
         if filled is None or not same_cells(scaled, self._flows):
@@ -103,7 +120,7 @@ class HodgePrior(Imputer):
                     "There are too few values to check a model on, so gaps are interpolated."
                 )
             lines += self.gaps.describe()
-        return lines + self.edges.describe()
+        return lines + self.edges.describe() + self.rules.describe() + self._screening.describe()
 
     def _fill_gaps(self, flows: Flows) -> Flows:
         """Fill all but the edges that have no values, here or in training."""

@@ -1,0 +1,106 @@
+"""What screening finds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+from torch_gtsp.data.flows import Flows
+from torch_gtsp.errors import counted
+from torch_gtsp.models.base import Estimate
+
+
+class Fault(IntEnum):
+    """The kinds of fault, as they are coded in arrays."""
+
+    NONE = 0
+    SPIKE = 1
+    MARK = 2
+    ZERO = 3
+    STUCK = 4
+    UNIT = 5
+    SIGN = 6
+    SHIFT = 7
+    LAW = 8
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """A law that the network keeps elsewhere is broken here, and no single meter is to blame.
+
+    Attributes:
+        law: ``"node"`` if a node's flows don't balance, ``"border"`` if two opposite edges
+            disagree, or ``"cycle"`` if the flows around a cycle don't add up to zero.
+        nodes: The names of the node, of the border's two sides, or of the cycle's nodes.
+        first: A cell at the first step where it is broken.
+        last: A cell at the last such step.
+        steps: At how many steps it is broken.
+        size: The median amount by which it is off. At a node, that is inflow less outflow.
+    """
+
+    law: str
+    nodes: tuple[str, ...]
+    first: int
+    last: int
+    steps: int
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """The doubtful readings of some flows, in the order of their cells.
+
+    Attributes:
+        flows: The flows that were screened.
+        cells: The number of each doubtful cell.
+        kinds: The kind of fault in each: ``spike``, ``mark``, ``zero``, ``stuck``, ``unit``,
+            ``sign``, ``shift`` or ``law``.
+        expected: What the other readings say that each should have been.
+        imbalances: Broken laws that no reading is blamed for, the largest first.
+    """
+
+    flows: Flows
+    cells: Tensor
+    kinds: tuple[str, ...]
+    expected: Tensor
+    imbalances: tuple[Imbalance, ...] = ()
+
+    @classmethod
+    def trusting(cls, flows: Flows) -> Screening:
+        """No reading is doubted."""
+        return cls(flows, flows.edge[:0], (), flows.value[:0])
+
+    @property
+    def doubtful(self) -> Tensor:
+        """True for each cell that is doubted."""
+        return self.flows.observed.new_zeros(len(self.flows.value)).index_fill_(0, self.cells, True)
+
+    @property
+    def trusted(self) -> Flows:
+        """The flows with the doubtful cells emptied, for a model to learn from."""
+        return self.flows.hide(self.doubtful) if len(self.cells) else self.flows
+
+    def covers(self, flows: Flows) -> bool:
+        """Whether ``flows`` has the very cells and values that were screened."""
+        ours, theirs = (
+            (f.edge, f.observed, f.value.nan_to_num(), f.edge if f.time is None else f.time)
+            for f in (self.flows, flows)
+        )
+        return all(map(Tensor.equal, ours, theirs))
+
+    def restore(self, estimate: Estimate) -> Estimate:
+        """An estimate made from ``trusted``, with every observed value as it was read."""
+        value, observed = self.flows.value, self.flows.observed
+        lower, upper = (
+            None if end is None else value.where(observed, end)
+            for end in (estimate.lower, estimate.upper)
+        )
+        std = None if estimate.std is None else estimate.std.masked_fill(observed, 0)
+        return Estimate(value.where(observed, estimate.mean), std, lower, upper)
+
+    def describe(self) -> list[str]:
+        """How many readings are doubted, in a line."""
+        count = len(self.cells)
+        return [f"It left out {counted(count, 'doubtful reading')}."] if count else []
