@@ -2,7 +2,9 @@
 
 from torch_gtsp.nn.calculus import Curl, CurlAdjoint, Divergence, Gradient
 from torch_gtsp.nn.change_of_coefficient import ChangeOfCoefficient
+from torch_gtsp.nn.hodge_conv import HodgeConv
 from torch_gtsp.nn.hodge_decomposition import HodgeDecomposition
+from torch_gtsp.nn.hodge_solve import HodgeSolve, QuadraticTerm
 from torch_gtsp.nn.laplacian_polynomial import LaplacianPolynomial
 from torch_gtsp.nn.loss import HodgeLearningLoss
 from torch_gtsp.nn.subdivision import Subdivision
@@ -13,8 +15,11 @@ __all__ = [
     "CurlAdjoint",
     "Divergence",
     "Gradient",
+    "HodgeConv",
     "HodgeDecomposition",
     "HodgeLearningLoss",
+    "HodgeSolve",
     "LaplacianPolynomial",
+    "QuadraticTerm",
     "Subdivision",
 ]
