@@ -2,3 +2,5 @@
 _target_: torch_gtsp.data.datasets.heat
 steps: 864
 original: null
+# true points each edge with its mean flow, which gives away the sign of a hidden edge.
+orient: false

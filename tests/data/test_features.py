@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.utils import _pytree as pytree
 from torch_geometric.data import Batch
 
-from torch_gtsp.data import Features, Flows
+from torch_gtsp.data import Features, Flows, datasets
 
 RING = [[0, 1, 2], [1, 2, 0]]
 COLUMNS = {"lanes": [2, None, 3], "kind": ["road", "ramp", None]}
@@ -60,6 +61,16 @@ def test_the_pyg_form_batches():
     assert (batch.complex.shape, batch.flow.shape) == ((6, 6, 2), (6, 2))
     assert (batch.edge_attr[3].tolist(), batch.x[:, 0].tolist()) == ([2, 1], [1, 2, 3] * 2)
     assert data.edge_attr_names == ["lanes", "kind"]
+    step = datasets.FlowDataset(ring(edge_features=COLUMNS))[1]
+    assert step.edge_features[0].tolist() == [2, 1]
+
+
+def test_flows_move_between_devices_whole():
+    flows = ring(edge_features=COLUMNS)
+    moved = flows.to("meta")
+    assert {leaf.device.type for leaf in pytree.tree_leaves(moved)} == {"meta"}
+    assert (moved.edge_features.matrix.is_meta, moved.nodes) == (True, flows.nodes)
+    assert pytree.tree_map(torch.clone, flows).edge_features == flows.edge_features
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.errors import InputError, InputTypeError
+from torch_gtsp.linalg.records import TensorRecord
 
 Column = tuple[Tensor, tuple[str, ...] | None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Features(Mapping[str, Tensor | list[str | None]]):
+class Features(TensorRecord, Mapping[str, Tensor | list[str | None]]):
     """Named columns, each of numbers or of categories, with a row for each edge or each node.
 
     ``Flows`` makes one from a mapping, a DataFrame, an array or a tensor. Indexing by name gives
@@ -99,7 +100,7 @@ class Features(Mapping[str, Tensor | list[str | None]]):
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.matrix.numpy(), dtype=dtype, copy=copy)
+        return np.array(self.matrix.numpy(force=True), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         return f"Features({', '.join(self.names)}; {len(self.matrix)} rows)"

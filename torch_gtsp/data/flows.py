@@ -20,6 +20,7 @@ from torch_gtsp.data.arrays import (
     times_of,
 )
 from torch_gtsp.data.features import Features, features_of
+from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.topology import CellComplex
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _SLOTS_PER_CELL = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(TensorRecord):
     """Time steps that all edges share.
 
     Attributes:
@@ -60,7 +61,7 @@ class Provenance:
 
 
 @dataclass(frozen=True, eq=False)
-class Flows:
+class Flows(TensorRecord):
     """A list of cells, each the flow on one edge at one time.
 
     Wide, long and static tables differ only in which cells they list. No two cells share both

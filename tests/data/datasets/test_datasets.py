@@ -26,7 +26,9 @@ SHAPES = {
     "chicago_sketch": (1, 2950),
     "coauthorship": (1, 1474),
     "currency": (1282, 36),
+    "eu_power": (1, 2729),
     "heat": (864, 86),
+    "la_traffic": (1, 7498),
     "power": (241, 158),
     "sioux_falls": (1, 76),
     "synthetic": (240, 60),
@@ -98,6 +100,21 @@ def test_heat_is_a_drop_in_temperature_over_a_length(raw_data):
     assert (flows.matrix().nanmean(0) > 0).all()
     drops = flows.matrix()[0] * flows.lengths
     torch.testing.assert_close(hodge_decompose(drops, flows.edge_index).gradient, drops)
+
+
+def test_unoriented_heat_has_edges_that_no_reading_decides(raw_data):
+    short, long = datasets.heat(1, orient=False), datasets.heat(orient=False)
+    assert short.edge_names == long.edge_names != datasets.heat().edge_names
+    assert instantiate(configured("+dataset=heat").dataset).edge_names == long.edge_names
+    assert torch.equal(long.value.nan_to_num().abs(), datasets.heat().value.nan_to_num().abs())
+
+
+def test_the_completion_benchmarks_have_their_meters_and_features(raw_data):
+    roads, grid = datasets.la_traffic(), datasets.eu_power()
+    assert (int(roads.observed.sum()), roads.edge_features.shape) == (2878, (7498, 18))
+    assert (bool(grid.observed.all()), grid.edge_features.shape) == (True, (2729, 14))
+    road = roads.edge_names.index("318024364->318269031")
+    assert roads.value[road] == pytest.approx(2819.4077)
 
 
 def test_the_original_log_is_averaged_over_each_step(raw_data, tmp_path):

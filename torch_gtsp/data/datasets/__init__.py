@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torch_gtsp.data.datasets.beijing import qtraffic
 from torch_gtsp.data.datasets.cache import cache_folder
 from torch_gtsp.data.datasets.citations import coauthorship, coauthorship_complex
+from torch_gtsp.data.datasets.completion import eu_power, la_traffic
 from torch_gtsp.data.datasets.eia import power
 from torch_gtsp.data.datasets.exchange import currency
 from torch_gtsp.data.datasets.generated import synthetic
@@ -21,8 +22,10 @@ __all__ = [
     "coauthorship",
     "coauthorship_complex",
     "currency",
+    "eu_power",
     "file",
     "heat",
+    "la_traffic",
     "power",
     "qtraffic",
     "synthetic",

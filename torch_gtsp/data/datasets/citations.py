@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
-import pickle
 from typing import IO, Any
 
 import numpy as np
@@ -11,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data.datasets.cache import Upstream
+from torch_gtsp.data.datasets.pickles import load_plain
 from torch_gtsp.data.flows import Flows, Provenance
-from torch_gtsp.errors import InputError, whole_number
+from torch_gtsp.errors import whole_number
 from torch_gtsp.topology import CellComplex
 
 _PROVENANCE = Provenance(
@@ -27,14 +26,6 @@ _COCHAINS = Upstream(
     "d583d5ec7a151d819081d481394f46e345bb5a6d119650f339360605ca37f516",
 )
 _TOP_DIMENSION = 10
-_ALLOWED = {
-    ("__builtin__", "frozenset"): frozenset,
-    ("numpy", "ndarray"): np.ndarray,
-    ("numpy", "dtype"): np.dtype,
-    # Asked of an array, because NumPy 2 moved the function.
-    ("numpy.core.multiarray", "_reconstruct"): np.empty(0).__reduce__()[0],
-    ("_codecs", "encode"): codecs.encode,
-}
 
 
 def coauthorship() -> Flows:
@@ -65,11 +56,4 @@ def load_cochains(file: IO[bytes]) -> list[dict[frozenset[Any], Any]]:
     """Read a pickled array of dictionaries, refusing any class that they have no need of."""
     np.lib.format.read_magic(file)
     np.lib.format.read_array_header_1_0(file)
-    return list(_Unpickler(file).load())
-
-
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) not in _ALLOWED:
-            raise InputError(f"The cochains ask for {module}.{name}, which is not allowed.")
-        return _ALLOWED[module, name]
+    return list(load_plain(file))

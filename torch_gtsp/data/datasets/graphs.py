@@ -16,7 +16,8 @@ class FlowDataset(Dataset):  # type: ignore[misc]
     A graph has ``edge_index``, the flow as ``edge_attr`` of shape ``[edges, 1]`` with NaN in the
     gaps, and ``edge_mask``, which is true where the flow was observed. It has ``time`` and
     ``pos`` if those are known. Opposite edges carry their own flows, so a transform should keep
-    them apart: ``ToComplex(directed=True)``.
+    them apart: ``ToComplex(directed=True)``. Node features are ``x``, and edge features are
+    ``edge_features``.
 
     Examples:
         >>> from torch_gtsp.data.datasets import currency
@@ -46,4 +47,7 @@ class FlowDataset(Dataset):  # type: ignore[misc]
             graph.time = flows.grid.times[[idx]]
         if flows.positions is not None:
             graph.pos = flows.positions.to(flow.dtype, copy=True)
+        for key, features in (("x", flows.node_features), ("edge_features", flows.edge_features)):
+            if features is not None:
+                graph[key] = features.matrix.to(flow.dtype, copy=True)
         return graph

@@ -38,24 +38,29 @@ _START, _STEP_SECONDS, _STEPS = pd.Timestamp("2004-03-01"), 600, 2994
 _COLDEST, _HOTTEST = 5, 50
 
 
-def heat(steps: int = 864, original: str | os.PathLike[str] | None = None) -> Flows:
+def heat(
+    steps: int = 864, original: str | os.PathLike[str] | None = None, *, orient: bool = True
+) -> Flows:
     """The drop in temperature along each edge, in °C a metre, every ten minutes.
 
-    The network is the Gabriel graph of 51 motes, and each edge points the way that heat flows on
-    average. ``positions`` and ``lengths`` are in metres.
+    The network is the Gabriel graph of 51 motes. ``positions`` and ``lengths`` are in metres.
 
     Args:
         steps: How many steps from 1 March 2004. The default is six days.
         original: The lab's own ``data.txt.gz``, whose readings are then averaged over each step.
             By default a copy at ten-minute steps is downloaded.
+        orient: Whether each edge points the way that heat flows on average, rather than to the
+            mote with the higher number. That gives away the sign of any edge that is hidden whole.
     """
+    if not isinstance(orient, bool):
+        raise InputError(f"orient must be true or false, but is {orient!r}.")
     steps = whole_number(steps, "steps", 1, _STEPS)
     degrees = torch.tensor(_copy(steps) if original is None else _original(original, steps))
     places = {int(mote): (x, y) for mote, x, y in np.loadtxt(_POSITIONS.fetch()).tolist()}
     positions = torch.tensor([places[mote] for mote in _MOTES], dtype=torch.float64)
     a, b = edge_index = gabriel_complex(positions, fill_triangles=False).edge_index
     flow = (degrees[:, a] - degrees[:, b]) / (positions[a] - positions[b]).norm(dim=1)
-    backwards = flow.nanmean(0) < 0
+    backwards = flow.nanmean(0) < 0 if orient else a > b
     return Flows.from_matrix(
         torch.where(backwards, -flow, flow),
         torch.where(backwards, edge_index.flip(0), edge_index),
