@@ -12,6 +12,7 @@ from torch_gtsp.models.baselines import (
 )
 from torch_gtsp.models.batched import BatchImputer
 from torch_gtsp.models.filter_net import FilterNet
+from torch_gtsp.models.flow_net import FeatureEncoder, FlowNet
 from torch_gtsp.models.network import NetworkImputer
 from torch_gtsp.models.prior import HodgePrior
 from torch_gtsp.models.rules import Rules, find_rules
@@ -24,7 +25,9 @@ __all__ = [
     "DivergenceFree",
     "EdgeMean",
     "Estimate",
+    "FeatureEncoder",
     "FilterNet",
+    "FlowNet",
     "HodgePrior",
     "Imbalance",
     "Imputer",

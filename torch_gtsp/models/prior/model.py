@@ -13,6 +13,7 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.baselines import LinearInterpolation
+from torch_gtsp.models.prior.format1 import Format1Stage
 from torch_gtsp.models.prior.spatial.stage import SpatialStage
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
 from torch_gtsp.models.prior.temporal.stage import TemporalStage, same_cells
@@ -24,8 +25,8 @@ class HodgePrior(Imputer):
     """The learning problem with a quadratic regulariser that is itself learned.
 
     Gaps in time are filled under a Gaussian prior made of edge filters and time kernels. Edges
-    that are never observed are then filled from the others, by least squares with weights that a
-    graph network sets. Each stage is tried on observed cells that it never learned from, and is
+    that are never observed are then filled from the others, by kriging and by ``FlowNet``.
+    Each stage is tried on observed cells that it never learned from, and is
     blended with the simple methods as far as they do better there.
 
     Args:
@@ -60,8 +61,11 @@ class HodgePrior(Imputer):
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
         self.gaps = None if flows.time is None else TemporalStage(X, flows, self.rank)
-        rough = self._roughly_filled(flows)
-        self.edges = SpatialStage(X, rough[:, :: 1 + rough.shape[1] // 400], self.signal)
+        self.edges: SpatialStage | Format1Stage = (
+            SpatialStage(flows, self._roughly_filled(flows), self.signal)
+            if self.checkpoint_format > 1
+            else Format1Stage(flows)
+        )
         self.learning_rate = 0.02 if self.gaps is None else 0.05
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 
@@ -77,7 +81,7 @@ class HodgePrior(Imputer):
     def finish(self) -> None:
         if self.gaps is not None:
             self.gaps.check(self.report)
-        if self.edges.steps:
+        if self.edges.checks:
             self._filled = self._fill_gaps(self._flows)
             self.edges.check(_snapshots(self._filled))
 
@@ -100,9 +104,9 @@ class HodgePrior(Imputer):
         if std and self.gaps is not None and (filled.observed & ~flows.observed).any():
             deviation = self.gaps.deviation(scaled, self.report)
         if not filled.observed.all():
-            whole, spread = self.edges.fill(_snapshots(filled))
-            mean = mean.where(filled.observed, flows.pick(whole.T))
-            deviation = deviation.where(filled.observed, flows.pick(spread.T))
+            whole = self.edges.fill(_snapshots(filled), flows)
+            mean = mean.where(filled.observed, flows.pick(whole.mean.T))
+            deviation = deviation.where(filled.observed, flows.pick(whole.std.T))
         snapshots = _snapshots(flows.with_values(mean))
         self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
         if not (flows.value < 0).any():

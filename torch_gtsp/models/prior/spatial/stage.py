@@ -2,156 +2,193 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.models.baselines import simple_methods
-from torch_gtsp.models.prior.adjacency import Neighbourhoods, Subgraph
-from torch_gtsp.models.prior.spatial.levels import FEW, LevelAndChange
+from torch_gtsp.models.base import NINETY_PERCENT, Estimate
+from torch_gtsp.models.baselines import (
+    CurlFree,
+    DivergenceFree,
+    EdgeMean,
+    LineGraph,
+    simple_methods,
+)
+from torch_gtsp.models.flow_net import FeatureEncoder, FlowNet
+from torch_gtsp.models.holdout import folds
+from torch_gtsp.models.prior.spatial.kriging import Kriging
 from torch_gtsp.models.prior.spatial.votes import CandidateClassifier, Candidates
 from torch_gtsp.models.prior.stacking import Stacking, calibration
-from torch_gtsp.topology import CellComplex
+from torch_gtsp.models.transform import PowerTransform
 
-_OURS = "learned regulariser"
-_PIECE = 3000  # larger networks are trained on pieces of this many edges
-_FOLDS = 3
+_KRIGING, _NETWORK = "kriging", "flow net"
+_FEWEST = 4  # known edges, below which nothing can be checked
+_NETWORK_EDGES = 300  # with fewer known, FlowNet learns them by heart and kriging does better
+_NETWORK_SHARE = 0.7  # of the blend, before the check
+_FOLDS = 10
+_CHECKED_EDGES = 100  # kriging alone is checked on folds until it has been on this many
+_CHECKED_STEPS = 32
+_POWERS = 1.0, 0.5, 0.0
+_GAIN = 0.1  # a transform breaks conservation, so it has to cut the error by this share
+_SHIFT = 0.02  # the quantile of the sizes below which the transform changes little
 
 
 class SpatialStage(nn.Module):
-    """The snapshot prior and the simple methods, blended; or for counts that repeat, a vote.
+    """Kriging, ``FlowNet`` and the simple methods, stacked; or for counts that repeat, a vote.
+
+    All work on transformed values. Over time, an edge is its level times a shape that the network
+    shares, plus its own changes, which are kriged.
 
     Args:
-        X: The network.
-        values: The flows to learn from, ``[edges, snapshots]``, with NaN rows for unknown edges.
-        signal: The kind of value. Counts in a single snapshot get a vote.
+        flows: The network and its features.
+        values: The flows to learn from, ``[edges, steps]``, with NaN rows for unknown edges.
+        signal: The kind of value. Counts in a single step get a vote.
     """
 
-    potentials: Tensor
-    twinned: Tensor
-    voting: Tensor
+    power: Tensor
     hits: Tensor
-    spread: Tensor
+    std_factor: Tensor
 
-    def __init__(self, X: CellComplex, values: Tensor, signal: str) -> None:
+    def __init__(self, flows: Flows, values: Tensor, signal: str) -> None:
         super().__init__()
-        self.X, self.values, self.known = X, values, values[:, 0].isfinite()
-        self.checked, self.twin = LevelAndChange(), LevelAndChange()
-        self.votes, self.blend = CandidateClassifier(), Stacking({_OURS: 1.0})
-        self.register_buffer("potentials", torch.tensor(False))
-        self.register_buffer("twinned", torch.tensor(False))
-        self.register_buffer("voting", torch.tensor(False))
-        self.register_buffer("hits", torch.zeros(2))
-        self.register_buffer("spread", torch.tensor(1.0, dtype=torch.float64))
-        known = self.known.nonzero()[:, 0]
-        self.steps = 0 if len(known) < 4 else 250
-        if signal == "ratio" or not self.steps:
+        self.flows, self.X, self.values = flows, flows.to_complex(), values
+        known = values[:, 0].isfinite()
+        count = int(known.sum())
+        self.fold = torch.full_like(known, -1, dtype=torch.long)
+        self.fold[known] = folds(count, _FOLDS)
+        self.checks, learns = count >= _FEWEST, count >= _NETWORK_EDGES
+        self.network, self.votes = _CheckedFlowNet(self.fold == 0), CandidateClassifier()
+        share = learns * _NETWORK_SHARE
+        self.blend = Stacking({_KRIGING: 1 - share, _NETWORK: share})
+        if signal == "ratio" or 0 < count < _FEWEST:
             self.blend.settle_on("curl-free" if signal == "ratio" else "line graph")
-        if not self.steps:
-            return
-        random = np.random.default_rng(0)
-        self.held_out = known[random.permutation(len(known))[: min(-(-len(known) // 7), 2000)]]
-        # Held-out edges help to fill others, but are never what the loss asks for.
-        self.asked = self.known.index_fill(0, self.held_out, False)
-        # A small network can't spare them, so a twin learns from all, and the two are averaged.
-        self.twinned.fill_(len(known) < FEW)
-        self.potentials.fill_(_looks_like_a_gradient(X, values, self.known))
-        votes = signal == "count" and values.shape[1] == 1
-        self.candidates = self._candidates(values) if votes else None
-        self.pieces = [self.subgraph]
-        if len(values) > 1.5 * _PIECE:
-            near, starts = Neighbourhoods(X), random.choice(known.numpy(), 24)
-            found = (near.around(start, _PIECE, random) for start in starts)
-            self.pieces = [Subgraph.of(X, torch.from_numpy(edges)) for edges in found]
+        self.register_buffer("power", torch.ones(2, dtype=torch.float64))
+        self.register_buffer("hits", torch.zeros(2))
+        self.register_buffer("std_factor", torch.tensor(1.0, dtype=torch.float64))
+        if self.checks and signal != "ratio":
+            self.power[:] = torch.tensor(self._best_transform())
+        self.network.prepare(_static(flows, _level(self.transform(values))))
+        votes = self.checks and signal == "count" and values.shape[1] == 1
+        self.candidates = Candidates.of(self.X, values[:, 0]) if votes else None
+        self.learns, self.steps = learns, self.network.steps * (learns or votes)
 
-    @cached_property
-    def subgraph(self) -> Subgraph:
-        return Subgraph.of(self.X)
+    @property
+    def transform(self) -> PowerTransform:
+        return PowerTransform(*self.power.tolist())
 
     def loss(self, generator: torch.Generator) -> Tensor:
-        subgraph = self.pieces[int(torch.randint(len(self.pieces), (), generator=generator))]
-        loss = self.checked.loss(
-            self.values, self.asked, subgraph, bool(self.potentials), generator
-        )
-        if self.twinned:
-            loss = loss + self.twin.loss(
-                self.values, self.known, subgraph, bool(self.potentials), generator
-            )
+        loss = self.network.loss(0, generator) if self.learns else torch.zeros(())
         if self.candidates is not None:
-            loss = loss + self.votes.loss(self.candidates, self.values[:, 0], self.asked)
+            loss = loss + self.votes.loss(self.candidates, self.values[:, 0], self.fold > 0)
         return loss
 
     def check(self, values: Tensor) -> None:
-        """Set the blend from how each method does on the held-out edges of ``values``."""
-        if not self.steps:
-            return
-        values = values[:, :: 1 + values.shape[1] // 200]
-        folds = [fold for fold in self.held_out.tensor_split(_FOLDS) if len(fold)]
-        trials = [self._answers(values.index_fill(0, fold, torch.nan), True) for fold in folds]
-
-        def held_out(tables: list[Tensor]) -> Tensor:
-            return torch.cat([table[fold] for table, fold in zip(tables, folds, strict=True)])
-
-        truth = values[self.held_out]
-        answers = {name: held_out([trial[0][name] for trial in trials]) for name in trials[0][0]}
-        self.blend.fit(answers, truth)
-        found = self.blend.mix(answers)
+        """Set the blend from how each method does on folds of the known edges of ``values``."""
+        values = values[:, torch.linspace(0, values.shape[1] - 1, _CHECKED_STEPS).long().unique()]
+        count = -(-_CHECKED_EDGES // int((self.fold == 0).sum()))
+        held = [self.fold == fold for fold in range(1 if self.learns else min(count, _FOLDS))]
+        scaled, trials = self.transform(values), []
+        for edges in filter(torch.any, held):
+            given = scaled.masked_fill(edges[:, None], torch.nan)
+            answers, std = self._answers(given, self.flows, checking=True)
+            trials.append(torch.stack([scaled, std, *answers.values()])[:, edges])
+        truth, std, *found = torch.cat(trials, 1)
+        validated = self.blend.fit(dict(zip(answers, found, strict=True)), truth)
+        self.std_factor.fill_(calibration(validated - truth, std))
         if self.candidates is not None:
-            voted = self.votes(
-                self.candidates, values[:, 0].index_copy(0, self.held_out, found[:, 0])
+            truth, blended = (
+                values[held[0], 0],
+                self.transform.inverse(validated[: held[0].sum(), 0]),
             )
-            voted = voted[self.held_out, None]
-            steps = values[self.known].unique().diff()
-            step = steps.min() if len(steps) else 1.0
-            self.hits[:] = torch.stack(
-                [((x - truth).abs() < step / 2).float().mean() for x in (voted, found)]
-            )
-            self.voting.fill_(self.hits[0] > self.hits[1].clamp_min(0.5))
-        self.spread.fill_(calibration(found - truth, held_out([trial[1] for trial in trials])))
+            voted = self.votes(self.candidates, values[:, 0].masked_scatter(held[0], blended))
+            steps = values[self.fold >= 0].unique().diff()
+            errors = (torch.stack([voted[held[0]], blended]) - truth).abs()
+            self.hits[:] = (errors < (steps.min() / 2 if len(steps) else 0.5)).float().mean(1)
 
-    def fill(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """``values`` with its NaN rows filled, and the standard deviation of each entry."""
-        answers, deviation = self._answers(values, False)
-        filled = self.blend.mix(answers)
-        if self.voting:
-            filled = self.votes(self._candidates(values), filled[:, 0])[:, None]
-        return filled, self.spread * deviation
+    def fill(self, values: Tensor, flows: Flows) -> Estimate:
+        """An estimate of each entry of ``values``, whose edges have the features of ``flows``."""
+        transform = self.transform
+        answers, std = self._answers(transform(values), flows, checking=False)
+        scaled, margin = self.blend.mix(answers), NINETY_PERCENT * self.std_factor * std
+        mean, lower, upper = map(transform.inverse, (scaled, scaled - margin, scaled + margin))
+        if self._voting:
+            mean = self.votes(Candidates.of(self.X, values[:, 0]), mean[:, 0])[:, None]
+        return Estimate(mean, (upper - lower) / (2 * NINETY_PERCENT), lower, upper)
 
     def describe(self) -> list[str]:
         lines = self.blend.describe("whole edge")
-        if self.voting:
+        if self._voting:
             lines[-1] = (
                 f"The counts repeat, so each edge takes a value from around it by vote: "
                 f"{self.hits[0]:.0%} exactly right, against {self.hits[1]:.0%} by least squares."
             )
-        return lines
+        elif self.transform.power != 1:
+            scale = "square roots" if self.transform.power else "logarithms"
+            lines.append(f"Whole edges are checked and filled as {scale}.")
+        return lines + (self.network.describe() if self.blend.checked else [])
 
-    def _answers(self, values: Tensor, checking: bool) -> tuple[dict[str, Tensor], Tensor]:
-        subgraph, potentials = self.subgraph, bool(self.potentials)
-        filled, deviation = self.checked(values, subgraph, potentials)
-        if self.twinned and not checking:
-            filled = (filled + self.twin(values, subgraph, potentials)[0]) / 2
-        answers = {_OURS: filled}
-        flows = Flows.from_matrix(values.T, self.X.edge_index)
-        for name, method in simple_methods(flows).items():
-            in_time = name in ("linear interpolation", "time of day")
-            if not in_time and (checking or self.blend.weight(name)):
-                answers[name] = method.predict(flows).mean.view(-1, len(values)).T
-        return answers, deviation
+    @property
+    def _voting(self) -> bool:
+        return bool(self.hits[0] > self.hits[1].clamp_min(0.5))
 
-    def _candidates(self, values: Tensor) -> Candidates:
-        X = CellComplex.from_edge_index(self.X.edge_index, fill_triangles=True)
-        return Candidates.of(X, values[:, 0])
+    def _answers(
+        self, values: Tensor, flows: Flows, checking: bool
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The estimate of each method that is needed, and the standard deviation of ours."""
+        level, features = _level(values), self.network.encoder.encode(flows)
+        shape = torch.ones_like(values[:1])
+        changes = change_std = torch.zeros_like(level)
+        if values.shape[1] > 1:
+            known = level.nan_to_num()
+            shape = (known.T @ values.nan_to_num() / known.square().sum()).nan_to_num(1.0)
+            rest = values - level * shape
+            kriged, busy = Kriging(self.X, rest, features), rest.square().nanmean(0, True)
+            changes = kriged.mean()
+            change_std = kriged.std()[:, None] * (busy / busy.mean()).nan_to_num().add(0.01).sqrt()
+        kriged = Kriging(self.X, level, features)
+        levels, std = {_KRIGING: kriged.mean()}, kriged.std()[:, None]
+        if self.learns if checking else self.blend.weight(_NETWORK):
+            found = self.network.predict(_static(flows, level), std=True)
+            levels[_NETWORK], std = found.mean[:, None], found.std[:, None]
+        answers = {name: found * shape + changes for name, found in levels.items()}
+        table = Flows.from_matrix(values.T, self.X.edge_index)
+        for name, method in simple_methods(table).items():
+            in_space = isinstance(method, EdgeMean | DivergenceFree | CurlFree | LineGraph)
+            if in_space and (checking or self.blend.weight(name)):
+                answers[name] = method.predict(table).mean.view(-1, len(values)).T
+        return answers, (std * shape).hypot(change_std)
+
+    def _best_transform(self) -> tuple[float, float]:
+        """The power under which kriging of the levels has the least absolute error, and a shift."""
+        level, encoder = _level(self.values), FeatureEncoder(1)
+        encoder.fit([self.flows])
+        sizes, features = level.abs()[level.abs() > 0], encoder.encode(self.flows)
+        if len(sizes) == 0:
+            return 1.0, 1.0
+        shift, errors = float(sizes.quantile(_SHIFT)), {}
+        for power in _POWERS:
+            transform = PowerTransform(power, shift)
+            kriged = Kriging(self.X, transform(level), features).leave_one_out()
+            truth, found = map(transform.inverse, kriged)
+            errors[power] = float((found - truth).abs().mean()) * (1 - _GAIN * (power == 1))
+        return min(errors, key=errors.__getitem__), shift
 
 
-def _looks_like_a_gradient(X: CellComplex, values: Tensor, known: Tensor) -> bool:
-    """Whether the known flows add up to far less around cycles than random ones of their size."""
-    seen = CellComplex.from_edge_index(X.edge_index[:, known])
-    flows = values[known][:, :: 1 + values.shape[1] // 16]
-    signs = torch.randn(flows.shape, generator=torch.Generator().manual_seed(0)).sign()
-    real, shuffled = hodge_decompose(torch.stack([flows, flows * signs]), seen).harmonic
-    return bool(shuffled.norm() > 1e-6 * flows.norm() and real.norm() < 0.5 * shuffled.norm())
+class _CheckedFlowNet(FlowNet):
+    """Held-out edges help it to fill others, but are never what its loss asks for."""
+
+    def __init__(self, held_out: Tensor) -> None:
+        super().__init__()
+        self.held_out = held_out
+
+    def hide(self, window: Flows, generator: torch.Generator, length: int) -> Tensor:
+        return super().hide(window.hide(self.held_out), generator, length)
+
+
+def _level(values: Tensor) -> Tensor:
+    return values.mean(1, keepdim=True)
+
+
+def _static(flows: Flows, level: Tensor) -> Flows:
+    described = {"edge_features": flows.edge_features, "node_features": flows.node_features}
+    return Flows.from_matrix(level[:, 0], flows.edge_index, nodes=flows.nodes, **described)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.models.prior.adjacency import Subgraph
+from torch_gtsp.models.flow_net.graph import Adjacency
 from torch_gtsp.topology import CellComplex
 
 _FEATURES, _WIDTH = 22, 24
@@ -22,8 +22,10 @@ class Candidates:
     features: Tensor
 
     @classmethod
-    def of(cls, X: CellComplex, values: Tensor) -> Candidates:
-        """The candidates for ``values``, one an edge and NaN where unknown. ``X`` has triangles."""
+    def of(cls, X: CellComplex, values: Tensor, pairs: Tensor | None = None) -> Candidates:
+        """The values, NaN where unknown, in each edge's triangles and on edges paired with it."""
+        pairs = Adjacency.of(X).pairs if pairs is None else pairs
+        X = CellComplex.from_edge_index(X.edge_index, fill_triangles=True)
         known = values.isfinite()
         levels, place = values[known].unique(return_inverse=True)
         count = len(levels)
@@ -32,7 +34,6 @@ class Candidates:
         orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]]
         edge, voter, third = sides[:, orders].flatten(0, 1).T
         edge, voter, third = (column[known[voter]] for column in (edge, voter, third))
-        pairs = Subgraph.of(X).pairs
         asker, neighbour = torch.cat([pairs, pairs.flip(0)], dim=1)
         touching = (asker * count + level[neighbour])[known[neighbour]]
         keys, row = torch.cat([edge * count + level[voter], touching]).unique(return_inverse=True)
