@@ -1,21 +1,23 @@
-"""The normal equations ``(A^T diag(w) A + diag(d)) u = b`` of one matrix, for changing weights."""
+"""The normal equations ``(A^T diag(w) A + diag(d)) u = b`` of one pattern, for changing weights."""
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-_MERGED = 3  # a longer row puts more entries in the product than it has itself
+from torch_gtsp.linalg.solve import DENSE_ROWS, iteration_budget
+from torch_gtsp.linalg.symmetric import Array
+
+_MERGED = 3  # a longer row would put more entries in the product than it has itself
 
 
 class NormalEquations:
-    """The pattern of the normal equations, and the map from weights to its entries.
+    """The pattern of the normal equations, and the map from weights to their entries.
 
-    Short rows of ``A`` are multiplied out. Long ones stay as rows of a quasi-definite system, so
-    a hub of degree d costs d entries, and the ordering may eliminate edges before their nodes.
+    Short rows of ``A`` are multiplied out. Long ones stay as rows of a quasi-definite matrix, so a
+    hub of degree d costs d entries, and the ordering may eliminate edges before their nodes.
 
     Args:
         matrix: A SciPy matrix in compressed rows, with sorted columns.
@@ -24,33 +26,52 @@ class NormalEquations:
     def __init__(self, matrix: Any) -> None:
         from scipy.sparse import csc_array
 
-        counts, self.unknowns = np.diff(matrix.indptr), matrix.shape[1]
+        self._matrix, self._unknowns = matrix, matrix.shape[1]
+        counts = np.diff(matrix.indptr)
         apart = counts > _MERGED
         self._apart = np.flatnonzero(apart)
-        size = self.unknowns + len(self._apart)
-        row_of = np.repeat(np.arange(len(counts)), counts)
-        columns, values = matrix.indices.astype(np.int64), matrix.data
-        long = apart[row_of]
+        size = self._unknowns + len(self._apart)
+        rows, columns = np.repeat(np.arange(len(counts)), counts), matrix.indices.astype(np.int64)
         # An entry of a long row goes in as it is. One of a short row meets each that follows it.
-        keys = [(self.unknowns + np.cumsum(apart) - 1)[row_of[long]] * size + columns[long]]
-        owners, products = [row_of[long]], [values[long]]
-        for step in range(1, _MERGED):
-            first = np.flatnonzero((row_of[:-step] == row_of[step:]) & ~long[step:])
-            keys.append(columns[first + step] * size + columns[first])
-            owners.append(row_of[first])
-            products.append(values[first] * values[first + step])
-        keys.append(np.arange(size) * (size + 1))
+        long = apart[rows]
+        self._alone = np.flatnonzero(long)
+        firsts = [
+            np.flatnonzero((rows[:-step] == rows[step:]) & ~long[step:])
+            for step in range(1, _MERGED)
+        ]
+        self._first = np.concatenate(firsts)
+        self._second = np.concatenate([first + step for step, first in enumerate(firsts, 1)])
+        self._owners = rows[np.concatenate([self._alone, self._first])]
+        places = self._unknowns + np.cumsum(apart) - 1
+        keys = [
+            places[rows[self._alone]] * size + columns[self._alone],
+            columns[self._second] * size + columns[self._first],
+            np.arange(size) * (size + 1),
+        ]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
-        self._slots, self._diagonal = slots[: len(slots) - size], slots[len(slots) - size :]
-        self._owners, self._products = np.concatenate(owners), np.concatenate(products)
+        self._slots, self._diagonal = np.split(slots, [len(self._owners)])
         self._columns, self._rows = np.divmod(entries, max(size, 1))
         starts = np.concatenate([[0], self._diagonal + 1])
-        self.upper = csc_array((np.ones(len(entries)), self._rows, starts), shape=(size, size))
-        squares = np.where(long, 0, values**2)
-        self._squares = csc_array((squares, matrix.indices, matrix.indptr), matrix.shape[::-1])
+        self._upper = csc_array((np.ones(len(entries)), self._rows, starts), shape=(size, size))
+        self._take(matrix)
+
+    def with_entries(self, matrix: Any) -> NormalEquations:
+        """The equations of another matrix with the same pattern."""
+        other = copy.copy(self)
+        other._take(matrix)
+        return other
+
+    def _take(self, matrix: Any) -> None:
+        a = matrix.data
+        self._products = np.concatenate([a[self._alone], a[self._first] * a[self._second]])
+        squares = a * a
+        self.squares = with_data(matrix, squares).T
+        squares = squares.copy()
+        squares[self._alone] = 0
+        self._merged_squares = with_data(matrix, squares).T
 
     def assemble(self, weights: Array, diagonal: Array, fixed: Array | None = None) -> Any:
-        """The upper triangle, valid until the next call. ``fixed`` unknowns drop out."""
+        """The upper triangle that ``SymmetricSolver`` takes. ``fixed`` unknowns are uncoupled."""
         factors = weights.copy()
         factors[self._apart] = np.sqrt(weights[self._apart])
         terms = factors[self._owners] * self._products
@@ -58,31 +79,23 @@ class NormalEquations:
         if fixed is not None:
             free = np.concatenate([~fixed, np.ones(len(self._apart), bool)])
             values *= free[self._rows] & free[self._columns]
-        values[self._diagonal[: self.unknowns]] = self._squares @ weights + diagonal
-        values[self._diagonal[self.unknowns :]] = -1
-        self.upper.data = values
-        return self.upper
+        values[self._diagonal[: self._unknowns]] = self._merged_squares @ weights + diagonal
+        values[self._diagonal[self._unknowns :]] = -1
+        return with_data(self._upper, values)
+
+    def budget(self) -> int:
+        """The ``iteration_budget`` for a solve and its backward pass."""
+        if min(self._matrix.shape) <= DENSE_ROWS:
+            return 0
+        pattern = with_data(self._matrix, np.ones(self._matrix.nnz))
+        pairs = np.square(np.bincount(pattern.indices, minlength=1)).sum()
+        if pattern.shape[0] < pattern.shape[1] and pairs < 10 * pattern.nnz:
+            return iteration_budget(pattern @ pattern.T, 2)  # what is left once the unknowns go
+        return iteration_budget(self._upper + self._upper.T, 2)
 
 
-class Factor:
-    """An ``L D L^T`` factorisation that keeps its ordering and its pattern when entries change."""
-
-    def __init__(self, upper: Any) -> None:
-        from qdldl import Solver
-
-        self._size = upper.shape[0]
-        self._solver = Solver(upper, upper=True) if self._size else None
-
-    def update(self, upper: Any) -> None:
-        """Factor another matrix of the same pattern."""
-        if self._solver is not None:
-            self._solver.update(upper, upper=True)
-
-    def solve(self, b: Array) -> Array:
-        """Solve for ``[rows, columns]``. Rows that ``b`` lacks are zero, and are not returned."""
-        columns = np.zeros((b.shape[1], self._size))
-        columns[:, : len(b)] = b.T
-        if self._solver is not None:
-            for column in columns:
-                column[:] = self._solver.solve(column)
-        return columns[:, : len(b)].T
+def with_data(matrix: Any, data: Array) -> Any:
+    """A compressed SciPy matrix with other entries, without the cost of checking it again."""
+    other = copy.copy(matrix)
+    other.data = data
+    return other

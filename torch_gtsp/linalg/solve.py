@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
+DENSE_ROWS = 1500  # up to this size, even a dense factor takes under a second
 _PIECE = 2**18
+_STEP_COST = 50  # of a step for each entry, in units of a separator's size cubed
+_USUAL_STEPS = 400  # with fewer allowed, iteration would seldom finish
 
 
 class ConvergenceWarning(UserWarning):
@@ -68,10 +71,16 @@ def warn_if_short(what: str, residual: float, tolerance: float) -> None:
 
 
 def cholesky(matrix: Any) -> Operator:
-    """Factor a positive definite SciPy matrix. The result solves for ``[rows, columns]``."""
-    import numpy as np
-    from cholespy import CholeskySolverD, MatrixType
+    """Factor a positive definite SciPy matrix. The result solves for ``[rows, columns]``.
 
+    cholespy's solves are two to five times as fast as QDLDL's, which serves where it is missing.
+    """
+    import numpy as np
+
+    try:
+        from cholespy import CholeskySolverD, MatrixType
+    except ImportError:
+        return _minimum_degree_cholesky(matrix)
     if matrix.shape[0] == 0:
         return torch.clone
     matrix = matrix.tocsc()
@@ -97,36 +106,37 @@ def quick_cholesky(matrix: Any) -> Operator:
     Nested dissection gives solves that are a little faster, but on a small matrix finding that
     order takes three times as long as the whole factorisation.
     """
-    import numpy as np
-    from qdldl import Solver
+    return _minimum_degree_cholesky(matrix) if matrix.shape[0] <= 100_000 else cholesky(matrix)
+
+
+def _minimum_degree_cholesky(matrix: Any) -> Operator:
     from scipy.sparse import triu
 
-    if not 0 < matrix.shape[0] <= 100_000:
-        return cholesky(matrix)
-    factor = Solver(triu(matrix, format="csc"), upper=True)
+    from torch_gtsp.linalg.symmetric import SymmetricSolver
+
+    solver = SymmetricSolver()
+    solver.update(triu(matrix, format="csc").astype(float, copy=False))
 
     def solve(b: Tensor) -> Tensor:
-        columns = np.ascontiguousarray(b.detach().to("cpu", torch.float64).numpy().T)
-        if len(columns) == 1:
-            return torch.from_numpy(factor.solve(columns[0])[:, None]).to(b)
-        x = np.array([factor.solve(column) for column in columns]).reshape(columns.shape)
-        return torch.from_numpy(x).T.contiguous().to(b)
+        x = solver.solve(b.detach().to("cpu", torch.float64).numpy())
+        return torch.from_numpy(x).contiguous().to(b)
 
     return solve
 
 
-def factors_cheaply(matrix: Any) -> bool:
-    """Guess whether Cholesky stays sparse on a SciPy matrix, as on meshes but not expanders.
+def iteration_budget(matrix: Any, solves: int = 1) -> int:
+    """The steps of conjugate gradients that each of ``solves`` may take for the cost of a factor.
 
-    The bandwidth after breadth-first ordering is the size of a separator, whose dense block
-    dominates the work. Rows of very high degree are left out, since they are eliminated last.
+    It is 0 where Cholesky stays sparse on the SciPy matrix, as on meshes but not expanders. The
+    bandwidth after breadth-first ordering is the size of a separator, whose dense block dominates
+    the work. Rows of very high degree are left out, since they are eliminated last.
     """
     import numpy as np
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     size = matrix.shape[0]
-    if size <= 1500:
-        return True
+    if size <= DENSE_ROWS:
+        return 0
     matrix = matrix.tocsr()
     ordinary = np.diff(matrix.indptr) <= 2 * np.sqrt(size)
     width = size - int(ordinary.sum())
@@ -135,7 +145,13 @@ def factors_cheaply(matrix: Any) -> bool:
         place = np.empty(rest.shape[0], np.int32)
         place[reverse_cuthill_mckee(rest, symmetric_mode=True)] = np.arange(len(place))
         width += int(np.abs(place.repeat(np.diff(rest.indptr)) - place[rest.indices]).max())
-    return bool(width**3 <= max(3e9, 2e4 * matrix.nnz))
+    steps: int = width**3 // (_STEP_COST * max(matrix.nnz, 1) * solves)
+    return steps if width > DENSE_ROWS and steps > _USUAL_STEPS else 0
+
+
+def factors_cheaply(matrix: Any) -> bool:
+    """Whether a Cholesky factor of a SciPy matrix costs no more than iterating once."""
+    return iteration_budget(matrix) == 0
 
 
 def implicit_solve(multiply: Operator, b: Tensor, solve: Operator) -> Tensor:

@@ -3,29 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.multiprocessing.reductions import StorageWeakRef
 
-from torch_gtsp.errors import whole_number
-from torch_gtsp.linalg.constrained import ConstrainedLeastSquares
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.errors import InputError, InputTypeError, whole_number
+from torch_gtsp.hodge.quadratic import Term, Values, solve_quadratic
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 
 class QuadraticTerm(NamedTuple):
-    """``sum_p weight[p] (sum_j coefficients[j] y[index[j, p]] - target[p])^2``."""
+    r"""A further sum of squares for ``HodgeSolve``, by default of differences between cells.
 
-    index: Tensor
+    $$\sum_p w_p \Big(\sum_j c_{jp}\, y_{\mathrm{cells}[j, p]} - t_p\Big)^2$$
+
+    Attributes:
+        cells: The cells in each square, ``[width, squares]``, laid out like an ``edge_index``.
+        weight: $w$: a number, or one for each square. Infinity makes a constraint.
+        coefficients: $c$: constants, ``[width]`` or ``[width, squares]``.
+        target: $t$: a number, or one for each square. ``None`` is zero.
+    """
+
+    cells: Tensor
     weight: Tensor | float = 1.0
     coefficients: Tensor | Sequence[float] = (1.0, -1.0)
     target: Tensor | float | None = None
 
 
 class HodgeSolve(nn.Module):
-    """The signal that best trades fidelity against divergence and curl."""
+    r"""The signal that best trades closeness to ``x`` against divergence and curl.
+
+    $$\operatorname*{argmin}_y \sum_i f_i (y - x)_i^2 + \sum_j d_j (B_k y - s)_j^2
+    + \sum_l c_l (B_{k+1}^\top y)_l^2$$
+
+    It has no parameters: a network sets the weights $f$, $d$ and $c$, and is trained through the
+    solve. An infinite weight makes its term a constraint. Of several minimisers, the result is the
+    one of least norm. A complex's cell weights enter as they do in ``hodge_learn``.
+
+    Args:
+        k: The dimension of the cells that carry the signal.
+
+    Examples:
+        A current of 3 divides between two wires, against their resistances:
+
+        >>> wires = torch.tensor([[0, 0], [1, 1]])
+        >>> resistance, source = torch.tensor([1.0, 2.0]), torch.tensor([-3.0, 3.0])
+        >>> HodgeSolve()(torch.zeros(2), wires, resistance, torch.inf, source=source)
+        tensor([2., 1.])
+    """
 
     def __init__(self, k: int = 1) -> None:
         super().__init__()
@@ -42,77 +69,81 @@ class HodgeSolve(nn.Module):
         *,
         terms: Sequence[QuadraticTerm] = (),
         latent: int = 0,
+        edge_weight: Tensor | None = None,
     ) -> Tensor:
-        """Solve for ``[cells]`` or ``[..., cells, channels]``."""
-        k = self.k
-        X = as_complex(X, x, k)
-        X.check_signal(x, k)
-        n, table = X.shape[k], x[:, None] if x.dim() == 1 else x
+        """Solve, with a result of the shape and the type of ``x``.
 
-        def columns(value: Any, rows: int) -> Tensor:
-            given = torch.as_tensor(0.0 if value is None else value, dtype=torch.float64)
-            given = given[:, None] if given.dim() == 1 else given
-            full = given.expand(*table.shape[:-2], rows, table.shape[-1])
-            return full.movedim(-2, 0).flatten(1)
+        A weight or a source is a number, has one value for each of its cells, or broadcasts to
+        ``[..., cells, channels]``. Signals with the same weights and gaps share one factorisation.
 
-        gaps = columns(table, n).isnan()
-        weights = [columns(fidelity, n).masked_fill(gaps, 0), columns(0.0, latent)]
-        targets = [columns(table, n).masked_fill(gaps, 0), columns(0.0, latent)]
-        blocks = []
-        for weight, target, matrix in (
-            (divergence, source, X.incidence(k)),
-            (curl, None, X.incidence(k + 1).T),
-        ):
-            if isinstance(weight, Tensor) or weight != 0:
-                blocks.append(matrix)
-                weights.append(columns(weight, matrix.shape[0]))
-                targets.append(columns(target, matrix.shape[0]))
-        key = len(blocks), blocks[:1] == [X.incidence(k)], latent, len(terms)
-        slot: list[Any] = X.cached(("solve", k, key), list)
-        indices = [term.index for term in terms]
-        if not slot or not all(map(torch.equal, indices, slot[0])):
-            blocks = [SparseMatrix(b.starts, b.columns, b.values.double(), b.shape) for b in blocks]
-            for term in terms:
-                values = torch.as_tensor(term.coefficients).double().reshape(len(term.index), -1)
-                rows = torch.arange(term.index.shape[1]).expand_as(term.index)
-                entries = (t.flatten() for t in (rows, term.index, values.expand_as(rows)))
-                blocks.append(SparseMatrix.from_entries(*entries, (rows.shape[1], n + latent)))
-            none = torch.zeros(0).long()
-            empty = SparseMatrix.from_entries(none, none, none.double(), (0, n + latent))
-            stack = SparseMatrix.stack([empty, *blocks]).to_scipy()
-            slot[:] = [i.clone() for i in indices], ConstrainedLeastSquares(stack)
-        for term in terms:
-            weights.append(columns(term.weight, term.index.shape[1]))
-            targets.append(columns(term.target, term.index.shape[1]))
-        y: Tensor = _Solve.apply(torch.cat(weights), torch.cat(targets), slot[1])  # type: ignore[no-untyped-call]
-        y = y[:n].reshape(n, *table.shape[:-2], table.shape[-1]).movedim(0, -2)
-        return y.reshape(x.shape).to(x.dtype)
+        Args:
+            x: ``[cells]`` or ``[..., cells, channels]``. Where it is NaN, fidelity counts as 0.
+            X: The complex, or a bare ``edge_index``.
+            fidelity: $f$, on the k-cells.
+            divergence: $d$, on the (k-1)-cells.
+            curl: $c$, on the (k+1)-cells.
+            source: $s$, on the (k-1)-cells: for a flow, what should come in less what goes out.
+            terms: Further sums of squares.
+            latent: How many free unknowns, such as potentials, the terms number after the cells.
+            edge_weight: Weights for the edges, as from ``X.with_weights(1, edge_weight)``.
+
+        Raises:
+            InputError: If a weight is negative or NaN, or the constraints can't all hold.
+        """
+        X = as_complex(X, x, self.k, edge_weight=edge_weight)
+        X.check_signal(x, self.k)
+        if not (x.is_floating_point() or x.is_complex()):
+            raise InputTypeError(f"x must be real or complex, but is {x.dtype}. Try x.float().")
+        if not isinstance(latent, torch.SymInt) and (not isinstance(latent, int) or latent < 0):
+            latent = whole_number(latent, "latent", 0)
+        table = x.unsqueeze(1) if x.dim() == 1 else x
+        weights = _values(fidelity, "fidelity"), _values(divergence, "divergence")
+        curl, source = _values(curl, "curl"), _values(0.0 if source is None else source, "source")
+        listed = [terms] if isinstance(terms, QuadraticTerm) else terms
+        further = tuple(_term(term, i) for i, term in enumerate(listed))
+        if x.is_complex():
+            rank, table = table.dim(), _parts(table, table.dim())
+            table = table.masked_fill(table.isnan().any(0), torch.nan)
+            source = _parts(source, rank)
+            further = tuple((*term[:3], _parts(term[3], rank)) for term in further)
+        y = solve_quadratic(table, X, self.k, *weights, curl, source, further, latent)
+        y = torch.complex(y[0], y[1]) if x.is_complex() else y
+        return y.squeeze(1) if x.dim() == 1 else y
 
     def extra_repr(self) -> str:
         return f"k={self.k}"
 
 
-def _run(solver: Any, weights: Tensor, target: Tensor, force: Tensor) -> list[Tensor]:
-    done = StorageWeakRef(weights.untyped_storage()).expired
-    w, t, f = (part.detach().numpy() for part in (weights, target, force))
-    groups = [slice(None)] if (w == w[:, :1]).all() else [[j] for j in range(w.shape[1])]
-    parts = [solver.solve(w[:, at][:, 0], t[:, at], f[:, at], 1e-8, done) for at in groups]
-    return [torch.cat(list(map(torch.from_numpy, part)), 1) for part in zip(*parts, strict=True)]
+def _values(given: Any, name: str) -> Values:
+    if isinstance(given, Tensor):
+        return given
+    if isinstance(given, (float, int, Real)):
+        return float(given)
+    try:
+        return torch.tensor(given, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        came = type(given).__name__
+        raise InputTypeError(f"{name} must be a number or a tensor, but is {came}.") from None
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, target: Tensor, solver: Any) -> Tensor:
-        y, _, residuals = _run(solver, weights, target, torch.zeros_like(target))
-        ctx.solver = solver
-        ctx.save_for_backward(weights, residuals)
-        return y
+def _term(term: QuadraticTerm, place: int) -> Term:
+    name = f"terms[{place}]"
+    if not isinstance(term, QuadraticTerm):
+        raise InputTypeError(f"{name} must be a QuadraticTerm, but is {type(term).__name__}.")
+    cells, weight, factors, target = term
+    if not isinstance(cells, Tensor) or cells.dim() != 2 or cells.dtype != torch.long:
+        raise InputError(f"{name}.cells must be a tensor of int64, of shape [width, squares].")
+    return (
+        cells,
+        _values(weight, f"{name}.weight"),
+        factors if isinstance(factors, Tensor) else tuple(float(factor) for factor in factors),
+        _values(0.0 if target is None else target, f"{name}.target"),
+    )
 
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None]:
-        weights, residuals = ctx.saved_tensors
-        force = torch.zeros_like(residuals)
-        force[: len(grads[0])] = grads[0]
-        _, multipliers, moved = _run(ctx.solver, weights, torch.zeros_like(force), force)
-        multipliers[: len(grads[0])] += grads[0]
-        return (-moved * residuals).masked_fill(weights.isinf(), 0), multipliers, None
+
+def _parts(values: Values, rank: int) -> Tensor:
+    """The real and the imaginary part, along a new axis in front of ``rank`` others."""
+    z = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+    z = z.unsqueeze(1) if z.dim() == 1 else z
+    z = z.reshape(*[1] * (rank - z.dim()), *z.shape)
+    return torch.stack([z.real, z.imag] if z.is_complex() else [z, torch.zeros_like(z)])

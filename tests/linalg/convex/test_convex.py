@@ -31,8 +31,7 @@ def test_a_proximal_point_is_a_minimum_and_has_the_stated_slope(p, powered, widt
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("density", [0.05, 0.5])
 def test_least_squares_of_deficient_rank(direct, density, monkeypatch):
-    monkeypatch.setattr(least_squares, "factors_cheaply", lambda matrix: direct)
-    monkeypatch.setattr(least_squares, "_patience", lambda matrix: 1000)
+    monkeypatch.setattr(least_squares, "iteration_budget", lambda *_: 0 if direct else 1000)
     random = np.random.default_rng(0)
     a = random_array((90, 40), density=density, rng=random, format="csr")[:, [*range(40)] * 2]
     scales, b = random.uniform(0.5, 2, 90), random.normal(size=90)

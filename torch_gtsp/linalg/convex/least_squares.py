@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from torch_gtsp.linalg.convex.affine import Array
-from torch_gtsp.linalg.solve import factors_cheaply
+from torch_gtsp.linalg.solve import iteration_budget
+from torch_gtsp.linalg.symmetric import SymmetricSolver
 
 _HEAVY = 24  # a row with more entries would put too many in the normal equations
 _DAMPING = 1e-12
+_SOLVES = 10  # that one factor usually serves
+_MOST_STEPS = 10_000
 TIE_BREAK = 1e-8  # the relative weight of a wish that only decides among equal minima
 
 
@@ -44,12 +47,11 @@ class LeastSquares:
             heavy[:] = False
         self._apart = heavy if apart is None else heavy | apart
         self._smallest = np.zeros(matrix.shape[1], bool) if smallest is None else smallest
-        self._patience: int | None = None
-        self._factor: Any = None
+        self._solver: SymmetricSolver | None = None
 
     def rescale(self, scales: Array) -> None:
         """Prepare to solve with these scales of the rows."""
-        from scipy.sparse import block_array, diags_array, eye_array
+        from scipy.sparse import block_array, diags_array, eye_array, triu
 
         self.scaled = a = self._matrix.copy()
         a.data *= np.repeat(scales, np.diff(a.indptr))
@@ -62,9 +64,11 @@ class LeastSquares:
         system = gram + diags_array(np.where(diagonal > 0, damping, 1))
         if self._extra:
             system = block_array([[system, a[self._apart].T], [None, -eye_array(self._extra)]])
-        if self._patience is None:
-            self._patience = 0 if self._extra or factors_cheaply(system) else _patience(system)
-        self._system, self._factor, self._noise = system, None, 0.0
+        if self._solver is None:
+            budget = 0 if self._extra else iteration_budget(system, _SOLVES)
+            self._solver = SymmetricSolver(min(budget, _MOST_STEPS))
+        self._solver.update(triu(system, format="csc"))
+        self._noise = 0.0
 
     def step(self, residual: Array) -> Array:
         """The change of ``u`` that best removes this residual from the scaled rows."""
@@ -74,32 +78,10 @@ class LeastSquares:
         """Solve the damped normal equations."""
         if not b.any():
             return b
-        if self._patience:
-            from scipy.sparse import diags_array
-            from scipy.sparse.linalg import cg
-
-            jacobi = diags_array(1 / self._system.diagonal())
+        assert self._solver is not None
+        if self._solver.budget:
             self._noise = max(self._noise, 1e-13 * float(np.linalg.norm(b)))
-            change: Array
-            change, failed = cg(
-                self._system,
-                b,
-                rtol=self._tolerance,
-                atol=self._noise,
-                maxiter=self._patience,
-                M=jacobi,
-            )
-            if not failed:
-                return change
-            self._patience = 0
-        if self._factor is None:
-            from qdldl import Solver
-            from scipy.sparse import triu
-
-            self._factor = Solver(triu(self._system, format="csc"), upper=True)
-        right = np.concatenate([b, np.zeros(self._extra)]) if self._extra else b
-        solution: Array = self._factor.solve(right)[: len(b)]
-        return solution
+        return self._solver.solve(b[:, None], self._tolerance, self._noise)[:, 0]
 
     def fit(self, target: Array, steps: int = 3) -> Array:
         """The minimiser, from zero."""
@@ -107,17 +89,3 @@ class LeastSquares:
         for _ in range(steps - 1):
             u += self.step(target - self.scaled @ u)
         return u
-
-
-def _patience(system: Any) -> int:
-    """How many iterative steps a solve may take before one factor for all solves is cheaper.
-
-    The widest level of a breadth-first search is a separator, whose dense block is the main cost.
-    """
-    from scipy.sparse.csgraph import dijkstra
-
-    system = abs(system.tocsr())
-    levels = dijkstra(system, indices=np.diff(system.indptr).argmax(), unweighted=True)
-    width = float(np.bincount(levels[np.isfinite(levels)].astype(int)).max())
-    steps = int(min(width**3 / (500 * system.nnz), 10_000))
-    return steps if steps > 100 else 0
