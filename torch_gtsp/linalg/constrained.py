@@ -95,7 +95,7 @@ class ConstrainedLeastSquares:
             at, on = kept.block.rows, kept.block.columns
             wanted = x[on] * (own[on] > 0)[:, None], left[at] * (rows[at] > 0)[:, None]
             found, forces, error = kept.system.solve(
-                *wanted, b[on], None if f is None else f[at], precision, 100 * precision
+                *wanted, b[on], None if f is None else f[at], precision
             )
         y[on] += found
         residuals = matrix @ y - target

@@ -29,8 +29,8 @@ class NormalEquations:
         self._matrix, self._unknowns = matrix, matrix.shape[1]
         counts = np.diff(matrix.indptr)
         apart = counts > _MERGED
-        self._apart = np.flatnonzero(apart)
-        size = self._unknowns + len(self._apart)
+        self.apart = np.flatnonzero(apart)
+        size = self._unknowns + len(self.apart)
         rows, columns = np.repeat(np.arange(len(counts)), counts), matrix.indices.astype(np.int64)
         # An entry of a long row goes in as it is. One of a short row meets each that follows it.
         long = apart[rows]
@@ -73,11 +73,11 @@ class NormalEquations:
     def assemble(self, weights: Array, diagonal: Array, fixed: Array | None = None) -> Any:
         """The upper triangle that ``SymmetricSolver`` takes. ``fixed`` unknowns are uncoupled."""
         factors = weights.copy()
-        factors[self._apart] = np.sqrt(weights[self._apart])
+        factors[self.apart] = np.sqrt(weights[self.apart])
         terms = factors[self._owners] * self._products
         values = np.bincount(self._slots, terms, len(self._rows)).astype(float, copy=False)
         if fixed is not None:
-            free = np.concatenate([~fixed, np.ones(len(self._apart), bool)])
+            free = np.concatenate([~fixed, np.ones(len(self.apart), bool)])
             values *= free[self._rows] & free[self._columns]
         values[self._diagonal[: self._unknowns]] = self._merged_squares @ weights + diagonal
         values[self._diagonal[self._unknowns :]] = -1

@@ -8,6 +8,7 @@ any order. Refinement, which here is the proximal method of multipliers, then re
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class WeightedSystem:
         solver: SymmetricSolver,
     ) -> None:
         self.solver, self._matrix, self._transpose = solver, matrix, matrix.T
-        fixed = np.isinf(own)
+        self._apart, fixed = equations.apart, np.isinf(own)
         self._fixed = fixed if fixed.any() else None
         self._own = own = own if self._fixed is None else np.where(fixed, 0, own)
         self._weights = weights
@@ -73,21 +74,18 @@ class WeightedSystem:
         solver.update(equations.assemble(self._penalties, diagonal, self._fixed))
 
     def solve(
-        self, x: Array, target: Array, b: Array, f: Array | None, tolerance: float, slack: float
+        self, x: Array, target: Array, b: Array, f: Array | None, precision: float
     ) -> tuple[Array, Array, float]:
         """Some minimiser, each row's ``weight * r`` or multiplier, and the error that is left.
 
-        Args:
-            tolerance: The relative error at which to stop.
-            slack: The relative amount by which rounding may have made constraints disagree.
+        ``precision`` is the relative rounding error of the sides, by which constraints may differ.
         """
-        pull = self._own[:, None] * x + (b if f is None else b + self._transpose @ f)
-        if self._fixed is not None:
-            pull[self._fixed] = 0
+        tolerance, slack = min(precision, _ACCEPTED), 100 * precision
+        pull = self._free(self._own[:, None] * x + (b if f is None else b + self._transpose @ f))
         step = self._penalised()
-        if self._stiff is None and not (self._damped or self.solver.budget):
-            if _ROUNDING * self._condition <= tolerance:
-                return *step(-pull, -target, target), 0.0
+        unchanged = self._stiff is None and not self._damped
+        if unchanged and not self.solver.budget and _ROUNDING * self._condition <= tolerance:
+            return *step(-pull, -target, np.zeros_like(target)), 0.0
         size = np.max([_largest(x), _largest(target), _largest(pull) / self._curvature], axis=0)
         y, multipliers, change, gap = self._refine(step, pull, target, size, tolerance)
         # Pivoting would fill in, and can't reconcile constraints under which y is at rest.
@@ -128,7 +126,9 @@ class WeightedSystem:
 
     def _penalised(self) -> Step:
         """A step with the damped factor, or with conjugate gradients."""
-        penalties, noise = self._penalties[:, None], []
+        penalties, apart = self._penalties[:, None], self._apart
+        roots = np.sqrt(penalties[apart])
+        noise: list[Array] = []
 
         def step(slope: Array, residuals: Array, multipliers: Array) -> tuple[Array, Array]:
             forces = penalties * residuals
@@ -136,16 +136,27 @@ class WeightedSystem:
                 forces += (
                     self._stiff[:, None] * (1 - penalties * self._compliance[:, None]) * multipliers
                 )
-            slope = slope + self._transpose @ forces
-            if self._fixed is not None:
-                slope[self._fixed] = 0
-            if self.solver.budget and not noise:
-                noise.append(10 * _ROUNDING * np.linalg.norm(slope, axis=0))
-            share = 1e-8 if self._stiff is None else 1e-4
-            move = -self.solver.solve(slope, share, *noise)
-            return move, forces + penalties * (self._matrix @ move)
+            if self.solver.budget:
+                slope = self._free(slope + self._transpose @ forces)
+                noise[:] = noise or [10 * _ROUNDING * np.linalg.norm(slope, axis=0)]
+                move = -self.solver.solve(slope, 1e-8 if self._stiff is None else 1e-4, *noise)
+                return move, forces + penalties * (self._matrix @ move)
+            # The change in the force of a row that stays apart is large, and would drown the slope.
+            before = multipliers[apart]
+            lower, forces[apart] = (forces[apart] - before) / np.where(roots > 0, roots, 1), before
+            slope = self._free(slope + self._transpose @ forces)
+            found = -self.solver.solve(np.concatenate([slope, lower]))
+            forces += penalties * (self._matrix @ found[: len(slope)])
+            forces[apart] = before + roots * found[len(slope) :]
+            return found[: len(slope)], forces
 
         return step
+
+    def _free(self, table: Array) -> Array:
+        """Zero the rows of fixed unknowns, in place."""
+        if self._fixed is not None:
+            table[self._fixed] = 0
+        return table
 
     def _with_pivoting(self) -> Step:
         """A step by LU on the saddle-point matrix: slower, but it needs almost no damping."""
@@ -158,9 +169,12 @@ class WeightedSystem:
         sizes = np.concatenate([own[own > 0], weights[np.isfinite(weights)]])
         low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
         unit = _geometric_mean(own if own.any() else sizes)
-        above = diags_array(np.where(own > 0, own, _LEAST_PIVOT * low) / unit)
-        below = diags_array(-unit * np.where(np.isinf(weights), _LEAST_PIVOT / high, 1 / weights))
-        factor = splu(block_array([[above, matrix.T], [matrix, below]], format="csc"))
+        for damping in _LEAST_PIVOT * 100.0 ** np.arange(20):
+            above = diags_array(np.where(own > 0, own, damping * low) / unit)
+            below = diags_array(-unit * np.where(np.isinf(weights), damping / high, 1 / weights))
+            with suppress(RuntimeError):  # rounding swallowed the damping, and left a zero pivot
+                factor = splu(block_array([[above, matrix.T], [matrix, below]], format="csc"))
+                break
 
         def step(slope: Array, residuals: Array, multipliers: Array) -> tuple[Array, Array]:
             slope = (slope + self._transpose @ multipliers)[free] / unit
