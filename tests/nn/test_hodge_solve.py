@@ -12,7 +12,7 @@ from torch_geometric.data import Batch
 from torch_gtsp import CellComplex, hodge_decompose, hodge_learn
 from torch_gtsp.errors import InputError
 from torch_gtsp.hodge import CurlPenalty, DivergencePenalty
-from torch_gtsp.linalg import normal
+from torch_gtsp.linalg.squares import normal
 from torch_gtsp.nn import HodgeSolve, QuadraticTerm
 from torch_gtsp.pyg import ComplexData
 

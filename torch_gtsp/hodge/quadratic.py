@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.errors import InputError
-from torch_gtsp.linalg.constrained import ConstrainedLeastSquares, Infeasible
 from torch_gtsp.linalg.operators import operator
-from torch_gtsp.linalg.quadratic import FINEST_PRECISION, minimize_squares
 from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.squares.minimize import FINEST_PRECISION, minimize_squares
+from torch_gtsp.linalg.squares.problem import ConstrainedLeastSquares, Infeasible
 from torch_gtsp.topology.complex import CellComplex, cell_name
 
 Values = Tensor | float

@@ -47,11 +47,12 @@ class LeastSquares:
             heavy[:] = False
         self._apart = heavy if apart is None else heavy | apart
         self._smallest = np.zeros(matrix.shape[1], bool) if smallest is None else smallest
-        self._solver: SymmetricSolver | None = None
+        self._budget: int | None = None
+        self._solver = SymmetricSolver()
 
     def rescale(self, scales: Array) -> None:
         """Prepare to solve with these scales of the rows."""
-        from scipy.sparse import block_array, diags_array, eye_array, triu
+        from scipy.sparse import block_array, diags_array, eye_array
 
         self.scaled = a = self._matrix.copy()
         a.data *= np.repeat(scales, np.diff(a.indptr))
@@ -64,11 +65,9 @@ class LeastSquares:
         system = gram + diags_array(np.where(diagonal > 0, damping, 1))
         if self._extra:
             system = block_array([[system, a[self._apart].T], [None, -eye_array(self._extra)]])
-        if self._solver is None:
-            budget = 0 if self._extra else iteration_budget(system, _SOLVES)
-            self._solver = SymmetricSolver(min(budget, _MOST_STEPS))
-        self._solver.update(triu(system, format="csc"))
-        self._noise = 0.0
+        if self._budget is None:
+            self._budget = 0 if self._extra else min(iteration_budget(system, _SOLVES), _MOST_STEPS)
+        self._system, self._factored, self._noise = system, False, 0.0
 
     def step(self, residual: Array) -> Array:
         """The change of ``u`` that best removes this residual from the scaled rows."""
@@ -78,10 +77,31 @@ class LeastSquares:
         """Solve the damped normal equations."""
         if not b.any():
             return b
-        assert self._solver is not None
-        if self._solver.budget:
+        if self._budget:
+            from scipy.sparse import diags_array
+            from scipy.sparse.linalg import cg
+
+            jacobi = diags_array(1 / self._system.diagonal())
             self._noise = max(self._noise, 1e-13 * float(np.linalg.norm(b)))
-        return self._solver.solve(b[:, None], self._tolerance, self._noise)[:, 0]
+            change: Array
+            change, failed = cg(
+                self._system,
+                b,
+                rtol=self._tolerance,
+                atol=self._noise,
+                maxiter=self._budget,
+                M=jacobi,
+            )
+            if not failed:
+                return change
+            self._budget = 0
+        if not self._factored:
+            from scipy.sparse import triu
+
+            self._solver.update(triu(self._system, format="csc"))
+            self._factored = True
+        right = np.concatenate([b, np.zeros(self._extra)]) if self._extra else b
+        return self._solver.solve(right[:, None])[: len(b), 0]
 
     def fit(self, target: Array, steps: int = 3) -> Array:
         """The minimiser, from zero."""

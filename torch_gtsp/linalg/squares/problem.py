@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_gtsp.linalg.normal import NormalEquations, with_data
 from torch_gtsp.linalg.solve import warn_if_short
+from torch_gtsp.linalg.squares.normal import NormalEquations, with_data
+from torch_gtsp.linalg.squares.refinement import WeightedSystem
+from torch_gtsp.linalg.squares.steps import Weights
 from torch_gtsp.linalg.symmetric import Array, SymmetricSolver
-from torch_gtsp.linalg.weighted import WeightedSystem
 
 _FEW_FREE = 0.6  # below this share of free unknowns, ordering them afresh beats factoring all
 _MOST_KEPT, _IDLE_KEPT = 32, 2  # factors that await a backward pass, and ones that don't
@@ -97,6 +98,9 @@ class ConstrainedLeastSquares:
             found, forces, error = kept.system.solve(
                 *wanted, b[on], None if f is None else f[at], precision
             )
+            kept.block.budget = (
+                kept.system.budget
+            )  # once iteration has failed, it isn't tried again
         y[on] += found
         residuals = matrix @ y - target
         if check and hard.any():
@@ -149,7 +153,7 @@ class ConstrainedLeastSquares:
         place = self._kept.index(reused) if reused is not None else len(self._kept)
         self._kept = [kept for kept in self._kept if kept not in gone]
         reusable = reused is not None and reused.block is block
-        solver = reused.system.solver if reused and reusable else SymmetricSolver(block.budget)
+        solver = reused.system.solver if reused and reusable else SymmetricSolver()
         own, rows, entries = weights
         held = own.copy(), rows.copy(), None if entries is None else entries.copy()
         kept = _Kept(held, block, block.system(*held, solver), idle)
@@ -198,7 +202,8 @@ class _Block:
         if entries is not None:
             matrix = with_data(matrix, entries[self.entries])
             equations = equations.with_entries(matrix)
-        return WeightedSystem(matrix, equations, own[self.columns], weights[self.rows], solver)
+        weighted = Weights(matrix, equations, own[self.columns], weights[self.rows])
+        return WeightedSystem(weighted, solver, self.budget)
 
 
 @dataclass(eq=False)

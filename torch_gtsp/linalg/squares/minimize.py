@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from torch_gtsp.linalg.constrained import ConstrainedLeastSquares
+from torch_gtsp.linalg.squares.problem import ConstrainedLeastSquares
 
 FINEST_PRECISION = 1e-11  # what a float64 solve is refined to
 
