@@ -14,3 +14,6 @@ source_column: null
 target_column: null
 flow_column: null
 features: null
+edges: null
+edge_pattern: null
+matrix_rows: null

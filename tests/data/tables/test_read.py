@@ -5,6 +5,7 @@ import io
 from contextlib import suppress
 from datetime import datetime, timedelta
 
+import pandas as pd
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
@@ -106,3 +107,86 @@ def test_a_damaged_file_is_read_or_explained(read, tmp_path, table, data):
         flows = read(bytes(content)).flows
         assert not flows.value.isinf().any()
         assert flows.time is None or flows.time.isfinite().all()
+
+
+@st.composite
+def layouts(draw, kind):
+    """The rows of each file, the options, the rows that come back, and each cell's value."""
+    names = st.lists(NAMES, min_size=2, max_size=3, unique=True)
+    nodes = draw(names.filter(lambda names: kind != "pattern" or "-" not in "".join(names)))
+    edges = [(a, b) for a in nodes for b in nodes]
+    edges = edges if kind == "matrix" else draw(st.permutations(edges))[:3]
+    days = draw(st.lists(st.integers(0, 20_000), min_size=2, max_size=3, unique=True))
+    times = {
+        86_400 * day: str(datetime(1970, 1, 1).date() + timedelta(day)) for day in sorted(days)
+    }
+    if kind == "series":
+        edges = [(f"{nodes[0]}: (start)", f"{nodes[0]}: (end)")]
+    steps = [None] if kind == "matrix" else times
+    cells = {(time, edge): draw(VALUES) for time in steps for edge in edges}
+    ids = {edge: f"L{number}" for number, edge in enumerate(edges)}
+
+    def wide(labels, edges=edges):
+        body = ([day, *(cells[time, edge] for edge in edges)] for time, day in times.items())
+        return [["time", *labels], *body]
+
+    options = {"decimal": "point"}
+    if kind.startswith("ids"):
+        options["edges"] = pd.DataFrame([[ids[e], *e] for e in edges], columns=["id", "from", "to"])
+    if kind == "matrix":
+        cells[None, edges[0]] = 0.5  # an empty diagonal would stay empty
+        rows = [["", *nodes], *([a, *(cells[None, (a, b)] for b in nodes)] for a in nodes[::-1])]
+    elif kind == "transposed":
+        body = ([*edge, *(cells[time, edge] for time in times)] for edge in edges)
+        rows = [["from", "to", *times.values()], *body]
+    elif kind == "ids in rows":
+        body = ([times[time], ids[edge], value] for (time, edge), value in cells.items())
+        rows = [["time", "link", "flow"], *body]
+    elif kind == "pattern":
+        options["edge_pattern"] = "P({source}-{target})"
+        rows = wide(f"P({a}-{b})" for a, b in edges)
+    else:
+        labels = {"ids in the header": ids.values(), "series": [f"{nodes[0]}:"]}
+        rows = wide(labels.get(kind, [f"{a} > {b}" for a, b in edges]))
+    files = [[[row[0], row[i]] for row in rows] for i in (1, 2, 3)] if kind == "files" else [rows]
+    return files, options, rows, cells
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "arrows",
+        "pattern",
+        "ids in the header",
+        "ids in rows",
+        "matrix",
+        "transposed",
+        "series",
+        "files",
+    ],
+)
+@settings(reusing_files, max_examples=12)
+@given(st.data(), st.sampled_from(",;\t"), st.sampled_from(["csv", "parquet", "xlsx"]))
+def test_each_layout_gives_its_cells_and_comes_back(tmp_path, kind, data, delimiter, suffix):
+    files, options, rows, cells = data.draw(layouts(kind))
+    paths = [tmp_path / f"in{number}.csv" for number in range(len(files))]
+    for path, own in zip(paths, files, strict=True):
+        path.write_bytes(as_csv(own, delimiter).encode())
+    table = read_table(paths, **options)
+    assert cells_of(table.flows) == cells
+    result = table.filled(torch.full_like(table.flows.value, 1 / 3))
+    expected = [[1 / 3 if cell is None else cell for cell in row] for row in rows]
+    assert [list(result.frame.columns), *result.frame.to_numpy().tolist()] == expected
+    result.write(tmp_path / f"out.{suffix}")
+    again = read_table(tmp_path / f"out.{suffix}", **options).flows
+    assert cells_of(again) == {key: 1 / 3 if x is None else x for key, x in cells.items()}
+
+
+@settings(reusing_files, max_examples=12)
+@given(st.dictionaries(st.tuples(st.integers(1, 3), st.integers(1, 9)), VALUES, min_size=1))
+def test_tntp_trips_come_back(read, tmp_path, trips):
+    text = "".join(f"Origin {a}\n {b} : {'' if x is None else x};\n" for (a, b), x in trips.items())
+    table = read(text, decimal="point")
+    table.filled(torch.full_like(table.flows.value, 1 / 3)).write(tmp_path / "out.tntp")
+    filled = {(None, (str(a), str(b))): 1 / 3 if x is None else x for (a, b), x in trips.items()}
+    assert cells_of(read_table(tmp_path / "out.tntp").flows) == filled

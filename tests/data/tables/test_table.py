@@ -188,3 +188,28 @@ def test_days_need_a_zone_where_the_offsets_change(read):
         read(text).every("1d")
     assert read(text, timezone="Europe/Berlin").every("1d").gaps == 0
     assert read(text).every("1h").gaps == 22
+
+
+def test_readings_can_be_replaced_and_gaps_left_empty(read, tmp_path):
+    table = read("time,A->B\n1,5.0\n2,900\n3,\n4,\n")
+    values, chosen = torch.tensor([0, 6.25, torch.nan, 8]), torch.tensor([0, 1, 0, 0]).bool()
+    for counts, second in [(True, "6"), (False, "6.25")]:
+        table.filled(values, counts=counts, replace=chosen).write(tmp_path / "out.csv")
+        assert (tmp_path / "out.csv").read_text().split()[2:] == [f"2,{second}", "3,", "4,8"]
+
+
+@pytest.mark.parametrize(
+    ("text", "time"),
+    [
+        ("time,A->B\n14/3/24,2\n13/3/24,1\n", "14/3/24"),
+        ("date,hour,from,to,flow\n14/3/24,7,A,B,2\n14/3/24,6,A,B,1\n", "14/3/24 7"),
+        ("from,to,2024-Q1,2024-Q2\nA,B,1,2\n", "2024-Q2"),
+        ("from,to,flow\nA,B,2\nA,A,1\n", None),
+    ],
+)
+def test_a_listing_spells_times_as_the_table_does(read, tmp_path, text, time):
+    table = read(text)
+    listing = table.listing(torch.tensor([1]), {"flow": torch.tensor([2.0]), "kind": ["odd"]})
+    assert listing.frame.to_numpy().tolist() == [[time, "A", "B", 2, "odd"]]
+    table.listing(torch.zeros(0).long(), {"kind": []}).write(tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "time,source,target,kind\n"

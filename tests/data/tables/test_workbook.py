@@ -5,6 +5,7 @@ from datetime import date, datetime, time
 import openpyxl
 import pytest
 import torch
+import xlwt
 
 from torch_gtsp.data import InputError
 
@@ -70,3 +71,69 @@ def test_text_that_a_workbook_cannot_hold_is_refused_up_front(read, tmp_path):
     table = read("source,target,flow,note\nA,B,1,\x1b[0m\n")
     with pytest.raises(InputError, match="can't hold"):
         table.check_output(tmp_path / "out.xlsx")
+
+
+def xls(**sheets):
+    book = xlwt.Workbook()
+    for title, rows in sheets.items():
+        page = book.add_sheet(title)
+        for r, row in enumerate(rows):
+            for c, cell in enumerate(row):
+                form = "yyyy-mm-dd hh:mm" if isinstance(cell, date) else "General"
+                page.write(r, c, cell, xlwt.easyxf(num_format_str=form))
+    book.save(held := io.BytesIO())
+    return held.getvalue()
+
+
+def ods(**sheets):
+    def cell(value):
+        kind = {str: "string", datetime: "date"}.get(type(value), "float")
+        name = "value" if kind == "float" else f"{kind}-value"
+        text = value.isoformat() if kind == "date" else value
+        given = "" if value is None else f' office:value-type="{kind}" office:{name}="{text}"'
+        return f"<table:table-cell{given}></table:table-cell>"
+
+    pages = (
+        f'<table:table table:name="{title}">'
+        + "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+        + "</table:table>"
+        for title, rows in sheets.items()
+    )
+    with zipfile.ZipFile(held := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr(
+            "content.xml", f"<office:spreadsheet>{''.join(pages)}</office:spreadsheet>"
+        )
+    return held.getvalue()
+
+
+@pytest.mark.parametrize("save", [workbook, xls, ods])
+def test_each_kind_of_workbook_gives_the_same_table(read, written, save):
+    rows = [["Report"], [None], [None, "time", "A->B", "crew"]]
+    rows += [[None, datetime(2024, 1, 1, 8), 1.5, 7], [None, datetime(2024, 1, 2), None, 8]]
+    table = read(data := save(about=[["Our flows"]], data=rows))
+    assert (
+        written(table) == "time,A->B,crew\n2024-01-01 08:00:00,1.5,7\n2024-01-02 00:00:00,9.5,8\n"
+    )
+    with pytest.raises(InputError, match="damaged"):
+        read(data[: len(data) // 2])
+
+
+@pytest.mark.parametrize("save", [workbook, xls, ods])
+def test_a_matrix_goes_back_on_its_sheet_under_its_title(read, tmp_path, save):
+    rows = [["Exit stations", "Entry stations"], [None, "RM", 19, "Exits"], ["RM", 1, None, 3]]
+    rows += [[19, 5, 4, 9], ["Entries", 6, 6, 12]]
+    data = save(Weekday=rows, Sunday=rows)
+    with pytest.raises(InputError, match="'Weekday', 'Sunday'"):
+        read(data)
+    table = read(data, sheet="sunday")
+    assert table.flows.edge_names[table.flows.value.isnan().int().argmax()] == "19->RM"
+    table.filled(torch.full((4,), 2.0)).write(tmp_path / "out.xlsx")
+    assert list(openpyxl.load_workbook(tmp_path / "out.xlsx")["Sunday"].values) == [
+        ("Exit stations", "Entry stations", None, None),
+        (None, "RM", "19", "Exits"),
+        ("RM", 1, 2, 3),
+        (19, 5, 4, 9),
+        ("Entries", 6, 6, 12),
+    ]

@@ -44,11 +44,12 @@ _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<!\d))(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?!\d)|(?=\s*[ap]\.?m\b)|(?<=\dt\d\d))"
     r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?"
-    rf"\s*(?:(?P<zone>{'|'.join(_ZONES)})\b)?"
+    rf"\s*(?:\(?(?P<zone>{'|'.join(_ZONES)})\b(?!/)\)?)?"
     r"\s*(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<ahead_minutes>\d\d)?(?!\d)\s*(?:utc|[(\[].*)?)?"
 )
 _INTERVAL = re.compile(r"\s+(?:-|\u2013|to|bis)\s+(?=\d)")
 _SPAN = re.compile(r"(.*?(\d\d?):(\d\d))[-\u2013](\d\d?):(\d\d)")
+_PERIOD = re.compile(r"^([012]\d)([0-5]\d)_[012]\d[0-5]\d$")  # as in GMNS
 _SHORT_MONTH = re.compile(r"([^\W\d]+)[-'](\d\d)")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -57,8 +58,14 @@ def is_date(text: str) -> bool:
     """Whether ``text`` spells a date or a time of day. A bare number doesn't."""
     if len(text) > 80 or re.fullmatch(r"[-+]?\d*[.,]?\d*", text):
         return False
-    rest, seconds, _ = _split_clock(_INTERVAL.split(text)[0])
+    rest, seconds, _ = _split_clock(_INTERVAL.split(_PERIOD.sub(r"\1:\2", text))[0])
     return not np.isnan(seconds) and bool(_readings(rest))
+
+
+def is_period(text: str) -> bool:
+    """Whether ``text`` is like ``Jan-24`` or ``8:00-8:15``, which only its neighbours settle."""
+    month = _SHORT_MONTH.fullmatch(text.lower())
+    return bool((month and month[1] in _MONTHS) or _SPAN.fullmatch(text))
 
 
 def takes_zone(text: str, zone: str) -> bool:
@@ -83,8 +90,8 @@ def read_dates(
         if not readings[rest] or np.isnan(seconds[at]) or bool(rest) != bool(rests[0]):
             raise InputError(
                 f"Expected a date or a number, but found {quoted(texts[at])} in {place(at)}. "
-                "Correct it, or give its format, as in dates=%d.%m.%Y, or pass time_column=NAME "
-                "or time_column=none."
+                "Correct it, or pass dates=FORMAT, with codes such as %d, %m and %Y. If that "
+                "column is not the time, pass time_column=NAME or time_column=none."
             )
     if not rests[0] and (falls := np.diff(seconds) < -DAY / 2).any():
         notes.append(
@@ -107,6 +114,8 @@ def _starts(texts: list[str], place: Callable[[int], str], notes: list[str]) -> 
     if all(map(_INTERVAL.search, texts)):
         halves = [_INTERVAL.split(text, 1) for text in texts]
         starts = [start for start, _ in halves] if is_date(halves[0][1]) else texts
+    elif all(map(_PERIOD.match, texts)):
+        starts = [_PERIOD.sub(r"\1:\2", text) for text in texts]
     elif all(map(_SPAN.fullmatch, texts)):
         # 08:00-09:00 could be an offset from UTC, but an offset doesn't move with the time.
         spans = [found for text in texts if (found := _SPAN.fullmatch(text))]
@@ -221,6 +230,7 @@ def _fields(text: str) -> dict[str, tuple[str, ...]]:
     if quarter := re.fullmatch(r"(\d{4})\W?q([1-4])|q([1-4])\W?(\d{4})", text):
         text = f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]) - 2}"
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
+    text = re.sub(r"^(\d{4})-?m(\d\d)$", r"\1-\2", text)
     numbers = re.findall(r"[0-9]+", text)
     words = [word for word in re.findall(r"[^\W0-9_]+", text) if not _FILLERS.fullmatch(word)]
     if words:

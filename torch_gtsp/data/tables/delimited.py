@@ -18,12 +18,16 @@ import pyarrow.compute as pc
 
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.encoding import to_utf8
-from torch_gtsp.data.tables.header import no_header, recognised
+from torch_gtsp.data.tables.header import find_header
 from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sections import read_sections
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, listed, quoted
 from torch_gtsp.errors import InputError
 
 _DELIMITERS = ",;\t| "
+_QUOTED = re.compile(r'(?:^|(?<=[,;\t| ]))"(?:[^"]|"")*"')
+_METADATA = re.compile(r"<[A-Z ]+>(?!\s*([,;|]|-?-?>|→))")  # of TNTP, which repeats the header
+_LONGEST_TITLE = 100_000
 _BATCH = 500_000
 _LONGEST_LINE = 2**24
 # Follows the last line. If it ends up inside a cell, a quote was never closed.
@@ -33,17 +37,24 @@ _END = "\uffff"
 def read_delimited(data: bytes, options: Options) -> Sheet:
     notes: list[str] = []
     data = to_utf8(data, options.encoding, notes)
+    if (sheet := read_sections(data, notes)) is not None:
+        return sheet
     top = list(islice(_lines(data), limits.HEADER_ROWS))
     start, delimiter = _find_header(top, options)
-    if any(line.strip(SPACES + _DELIMITERS) for line in top[:start]):
-        notes.append(f"The header is row {start + 1}. What stands above it is left out.")
+    above = [next(_reader([line[:_LONGEST_TITLE]], delimiter), []) for line in top[:start]]
+    titles = None
     if re.search(r"\s;\s*$", top[start]) and delimiter in " \t":
-        delimiter = " "  # TNTP: rows end in a semicolon, and may be indented
+        # TNTP: rows end in a semicolon, and may be indented. Only tabs part the header's names.
+        titles = (
+            re.split(r"\s*\t\s*", top[start].strip(SPACES + ";~")) if delimiter == "\t" else None
+        )
+        delimiter = " "
     limits.check_shape(max(data.count(b"\n"), data.count(b"\r")), 1)
     limits.check_shape(data.count(delimiter.encode()) if delimiter != " " else 0, 1)
 
     rows = _rows(islice(_lines(data), start, None), delimiter, start, notes)
     labels = [cell.strip(SPACES) for cell in next(rows, (0, []))[1]]
+    labels = titles or labels
     cells, lines, short = _gather(rows, len(labels))
     if short and short == lines[-1:] and not data.endswith((b"\n", b"\r")):
         raise InputError(
@@ -60,7 +71,8 @@ def read_delimited(data: bytes, options: Options) -> Sheet:
             f"Fewer cells than the header has are in row {listed(map(str, short))}. "
             "The last columns count as empty there."
         )
-    return Sheet(labels, columns, np.array(lines, np.int64), delimiter=delimiter, notes=notes)
+    numbers = np.array(lines, np.int64)
+    return Sheet(labels, columns, numbers, delimiter=delimiter, notes=notes, above=above)
 
 
 def _lines(data: bytes) -> Iterator[str]:
@@ -72,39 +84,42 @@ def _lines(data: bytes) -> Iterator[str]:
 
 
 def _find_header(top: list[str], options: Options) -> tuple[int, str]:
-    """The line, and the delimiter, that give the most columns with a meaning."""
-    found, widest = list[tuple[int, bool, int, int, str]](), list[str]()
+    """The line and the delimiter that give most columns a meaning, or else the evenest rows."""
+    found: list[tuple[tuple[int, ...], int, str]] = []
     for preference, delimiter in enumerate(options.delimiter or _DELIMITERS):
-        if delimiter == " " and any(score > 1 or fits for score, fits, *_ in found):
+        if delimiter == " " and any(rank[0] > 1 or rank[1] or rank[2] for rank, *_ in found):
             break  # or the words of a title would count as columns
-        rows = list(_top_rows(top, delimiter))
-        for (start, cells), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
-            line = top[start]
-            if delimiter == " " and not options.delimiter and re.search(r"[,|]|\S;", line):
-                continue
-            if re.match(r"<[A-Z ]+>\s*\w", line):  # TNTP's metadata repeats the header
-                continue
-            if delimiter != " " or not widest:
-                widest = max(widest, cells, key=len)
-            if score := recognised(cells, options):
-                fits = len(below) >= len(cells) > 1
-                found.append((score, fits, -start, -preference, delimiter))
-                if fits and score > 3:
-                    return start, delimiter
+        if not (numbered := list(_top_rows(top, delimiter, guessed=not options.delimiter))):
+            continue
+        starts, rows = zip(*numbered, strict=True)
+        header = find_header(rows, options)
+        start, width = starts[header.row], len(rows[header.row])
+        if header.fits and header.score > 3:
+            return start, delimiter
+        even = sum(len(row) == width > 1 for row in rows[header.row + 1 :]) * (not header.score)
+        # Of two that split the rows evenly, the comma is more likely to be a decimal mark.
+        rank = header.score, header.fits, even, even and delimiter in ";\t", -start, -preference
+        found.append((rank, start, delimiter))
     if not found:
-        raise no_header(widest)
-    _, _, start, _, delimiter = max(found)
-    return -start, delimiter
+        raise InputError("The table is empty.")
+    return max(found)[1:]
 
 
-def _top_rows(top: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not empty, each with the line that it starts on."""
+def _top_rows(top: list[str], delimiter: str, guessed: bool) -> Iterator[tuple[int, list[str]]]:
+    """The rows that could be a header or follow one, each with the line that it starts on."""
     if delimiter != " ":
         limits.check_shape(1, max((line.count(delimiter) for line in top), default=0))
-    reader, start = _reader(top, delimiter), 0
+    reader, start, marks = _reader(top, delimiter), 0, " \t" if delimiter == " " else delimiter
     with suppress(csv.Error):
         for cells in reader:
-            if "".join(cells).strip(SPACES):
+            line, cells = top[start], [cell.strip(SPACES) for cell in cells]
+            bare = _QUOTED.sub("", line) if '"' in line else line
+            if len(cells) > 1 and not any(mark in bare for mark in marks):
+                cells = [line]  # a delimiter inside quotes is none
+            # A line that another delimiter would split is no row of this one.
+            rivals = r"[,|]|\S;." if delimiter == " " else "[,;\t]" if len(cells) == 1 else None
+            is_other = guessed and rivals and re.search(rivals, bare)
+            if any(cells) and not is_other and not _METADATA.match(line):
                 yield start, cells
             start = reader.line_num
 
@@ -153,7 +168,7 @@ def _gather(
                 raise InputError(
                     f"Row {number} has {len(row)} cells, but the header has {width}: "
                     f"{listed(map(quoted, row))}. Put quotes around a cell that holds the "
-                    "delimiter, or name the right one, as in delimiter=semicolon."
+                    "delimiter."
                 )
             if 1 < len(row) < width and not row[0].startswith("#"):
                 short.append(number)

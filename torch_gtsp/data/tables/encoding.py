@@ -31,7 +31,9 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data[:2000])
     if known is None and _CONTROL.search(data[:2000]):
-        raise InputError("Expected text, .xlsx or Parquet, but the file holds other binary data.")
+        raise InputError(
+            "Expected text, a workbook or Parquet, but the file holds other binary data."
+        )
     try:
         text = data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
@@ -63,12 +65,11 @@ def _decode_western(data: bytes, at: int, notes: list[str]) -> str:
                 "If that is wrong, pass encoding=NAME."
             )
             return text
-    readings = {page: word.decode(page, "replace")[:12] for page in _CODE_PAGES}
-    choices = [
-        f"encoding={page} for {quoted(text)}"
-        for page, text in readings.items()
-        if "\ufffd" not in text[:-1]
-    ]
+    choices = []
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            data.decode(page)
+            choices.append(f"encoding={page} for {quoted(word.decode(page, 'ignore')[:12])}")
     raise InputError(
         f"Row {row} is not UTF-8, and the file doesn't say what it is. Pass {', '.join(choices)}, "
         "or another code page."

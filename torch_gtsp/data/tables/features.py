@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from torch_gtsp.data.tables.numbers import MISSING, are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.roles import ARROW
 from torch_gtsp.data.tables.sheet import (
     Booleans,
     Floats,
@@ -30,6 +31,7 @@ from torch_gtsp.errors import InputError
 _RESULT = re.compile(
     r"cost|(congested|loaded)\w*|traveltime|delay|voc|vc(ratio)?|v[mhk]t|utili[sz]ation"
     r"|loading\w*|\w*loss(es)?|[pq][01]|[pq](from|to|l)(mw|mvar)|i(from|to)?ka|velocity"
+    r"|totals?|sum|mean|average"
     r"|(new)*(gradient|curl|harmonic|(source|target)potential)"
 )
 _ID = re.compile(
@@ -46,12 +48,14 @@ class Extras:
     """The columns of a sheet that hold no times, ends or flows.
 
     Attributes:
-        edge: The edge of each row, or -1. It is ``None`` if the rows are not edges.
+        rows: The rows that describe an edge, or ``None`` if the rows are not edges.
+        edge: The edge of each of those.
         observed: Whether each row has a flow, if the sheet holds flows.
     """
 
     sheet: Sheet
     columns: Sequence[int]
+    rows: Integers | None
     edge: Integers | None
     observed: Booleans | None = None
 
@@ -78,10 +82,11 @@ def read_features(
                 )
             if values is not None and (chosen or _tells_edges_apart(name, values)):
                 features[name] = values
-            elif table.observed is not None:
+            elif table.observed is not None and (name or table.sheet.used(place).any()):
                 unused.append(table.sheet.column(place))
     if unused:
-        hint = " An edge's column is named like A->B." if tables[0].edge is None else ""
+        arrows = tables[0].edge is None and any(map(ARROW.search, tables[0].sheet.names[1:]))
+        hint = " An edge's column is named like A->B." if arrows else ""
         notes.append(f"Kept but not used: {listed(unused)}.{hint}")
     if results:
         notes.append(
@@ -117,8 +122,7 @@ def _is_result(table: Extras, place: int) -> bool:
         return False
     if _RESULT.fullmatch(bare_label(table.sheet.names[place])):
         return True
-    column = table.sheet.columns[place]
-    given = (column.notna() & (column.astype(str) != "")).to_numpy(bool)
+    given = table.sheet.used(place)
     return bool(given.any() and not given.all() and (given == table.observed).all())
 
 
@@ -140,7 +144,7 @@ def _values(table: Extras, place: int, edges: int, options: Options) -> Any:
             numbers = np.where(gaps, np.nan, same)
         rows = numbers[codes]
     assert table.edge is not None
-    known = np.isfinite(rows) & (table.edge >= 0)
+    known = np.isfinite(rows := rows[table.rows])
     values = np.full(edges, np.nan)
     values[table.edge[known]] = rows[known]
     if (values[table.edge[known]] != rows[known]).any():
@@ -158,7 +162,9 @@ def _numbers(texts: list[str], gaps: Booleans, sheet: Sheet, options: Options) -
     # A feature is never worth a question, since models use only its order and its spread.
     for decimal in (options.decimal, None, "comma" if sheet.delimiter == ";" else "point"):
         with suppress(InputError):
-            digits = plain_digits(blanked(array, ~numeric), str, replace(sheet, notes=[]), decimal)
+            digits = plain_digits(
+                blanked(array, ~numeric), str, replace(sheet, notes=[]), Options(decimal=decimal)
+            )
             return np.asarray(digits.cast(pa.float64()).to_numpy(zero_copy_only=False))
     return None
 

@@ -31,7 +31,6 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _OTHER_FORMATS = {
-    rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     rb"%PDF": "a PDF document",
     rb"\s*(\{\s*\"|\[\s*[\[{])": "JSON",
     rb"(?i)\s*<(\?xml|!doctype|html)": "HTML or XML",
@@ -39,11 +38,10 @@ _OTHER_FORMATS = {
 }
 
 
-def read_file(path: str | os.PathLike[str], options: Options) -> Sheet:
-    data = read_bytes(path)
+def open_sheet(data: bytes, options: Options) -> Sheet:
     if data.startswith(b"PAR1"):
         return _read_parquet(data)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(data, options)
     for start, kind in _OTHER_FORMATS.items():
         if re.match(start, data[:200]):
@@ -96,10 +94,8 @@ def _unzip(data: bytes) -> bytes:
         members = archive.infolist()
         limits.check_bytes(sum(member.file_size for member in members), "The file expands to")
         names = [member.filename for member in members if not member.is_dir()]
-        if "[Content_Types].xml" in names:
+        if "[Content_Types].xml" in names or "mimetype" in names:
             return data
-        if "mimetype" in names:
-            raise InputError("OpenDocument files can't be read. Save it as .csv or .xlsx.")
         names = [name for name in names if not re.search(r"(^|/)(\.|__MACOSX)", name)]
         if len(names) != 1:
             raise InputError(

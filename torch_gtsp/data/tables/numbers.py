@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -14,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_gtsp.data.tables.limits import MAX_FLOW
-from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.options import Options, spelt
 from torch_gtsp.data.tables.sheet import (
     SPACES,
     Booleans,
@@ -49,6 +50,9 @@ def _pattern(decimal: str, thousands: str) -> str:
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
 _ACCOUNTING = rf"^\(([\d.,{_GAPS}]+)\)$|^([\d.,{_GAPS}]*\d)-$"
+_NUMBER = re.compile(rf"[-+\u2212(]?[.,]?\d[\d.,{_GAPS}]*([eE][-+]?\d+)?[-)]?")
+# More words than this among the flows are no marks for gaps.
+_MOST_WORDS = 8
 _INFINITY = r"(?i)^[-+]?(inf|infinity|∞)$"
 
 
@@ -63,7 +67,7 @@ def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[
     values, digits = np.concatenate(typed), pa.concat_arrays(texts)
     if digits.null_count < len(digits):
         empty = pc.is_in(pc.utf8_lower(digits), pa.array([*MISSING, *options.missing], digits.type))
-        digits = plain_digits(blanked(digits, empty), place, sheet, options.decimal)
+        digits = plain_digits(blanked(digits, empty), place, sheet, options)
         parsed = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
         values = np.where(np.isnan(parsed), values, parsed)
     for word in options.missing:
@@ -71,20 +75,20 @@ def read_flows(sheet: Sheet, columns: Sequence[int], options: Options) -> tuple[
             values[(np.abs(values) if word == "inf" else values) == float(word)] = np.nan
     if (infinite := np.isinf(values)).any():
         raise InputError(
-            f"The flow in {place(first(infinite))} is infinite. Correct it, or pass missing=inf "
-            "to fill such cells."
+            f"The flow in {place(first(infinite))} is infinite. Correct it, or pass "
+            f"{_also_missing(options, 'inf')} to fill such cells."
         )
     if (huge := np.abs(values) > MAX_FLOW).any():
         value = values[first(huge)]
         raise InputError(
             f"The flow in {place(first(huge))} is past the limit of {MAX_FLOW:g}. "
-            f"Use a larger unit, or pass missing={value} if it marks a gap."
+            f"Use a larger unit, or pass {_also_missing(options, str(value))} if it marks a gap."
         )
     least = np.fmin.reduce(values)
     if least in _STAND_INS and not (values[values > least] < least / 2).any():
         sheet.notes.append(
             f"The {least:.0f} in {place(first(values == least))} is read as a flow. "
-            f"If it marks a gap, pass missing={least:.0f}."
+            f"If it marks a gap, pass {_also_missing(options, f'{least:.0f}')}."
         )
     return values.reshape(-1, rows), digits
 
@@ -93,8 +97,22 @@ def are_numbers(texts: Any) -> Booleans:
     return matches(texts, _PATTERNS["point"]) | matches(texts, _PATTERNS["comma"])
 
 
-def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal: str | None) -> Any:
+def is_number(text: str) -> bool:
+    """Whether ``text`` looks like a number in some locale. A date with dots doesn't."""
+    return bool(_NUMBER.fullmatch(text)) and not re.search(r"\.\d\d?\.", text)
+
+
+def holds_numbers(sheet: Sheet, place: int, missing: Sequence[str] = ()) -> bool:
+    """Whether a column could hold flows: a good share of its first cells are numbers or gaps."""
+    if sheet.columns[place].dtype.kind in "iuf":
+        return True
+    texts = [text for text in sheet.head(place) if text.lower() not in (*MISSING, *missing)]
+    return 4 * sum(map(is_number, texts)) >= len(texts)
+
+
+def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, options: Options) -> Any:
     """Numbers in the form ``-1234.5``. Nulls stay null."""
+    decimal = options.decimal
     given = texts.is_valid().to_numpy(zero_copy_only=False)
     plain = matches(texts, _PLAIN)
     if (plain == given).all() and (decimal == "point" or (not decimal and sheet.delimiter == ",")):
@@ -113,12 +131,12 @@ def plain_digits(texts: Any, place: Callable[[int], str], sheet: Sheet, decimal:
     infinite = matches(texts, _INFINITY)
     fits = {mark: matches(texts, pattern) | infinite for mark, pattern in _PATTERNS.items()}
     if (words := given & ~fits["point"] & ~fits["comma"]).any():
-        word = texts[first(words)].as_py()
-        option = f"missing={word}" if word.isalnum() and len(word) < 20 else "missing=WORD"
-        raise InputError(
-            f"Expected a number, but found {cell(words)}. Correct it, or pass {option} "
-            "if it marks a gap."
+        found = texts.filter(pa.array(words)).unique()[: _MOST_WORDS + 1].to_pylist()
+        marks = len(found) <= _MOST_WORDS and not any(
+            "," in word or len(word) > 40 for word in found
         )
+        fix = f", or pass {_also_missing(options, *found)} if that marks a gap" if marks else ""
+        raise InputError(f"Expected a number, but found {cell(words)}. Correct it{fix}.")
     if decimal is None:
         decimal = _find_decimal(texts, given, fits, cell, sheet)
     elif (wrong := given & ~fits[decimal]).any():
@@ -174,11 +192,13 @@ def _find_decimal(
             if (dotted if decimal == "comma" else with_comma)[first(told)]
             else "decimals"
         )
-        sheet.notes.append(
-            f"The mark of {cell(told)} is taken to part {role}. "
-            f"If that is wrong, pass decimal={other}."
-        )
+        fix = f" If that is wrong, pass decimal={other}." if fits[other][given].all() else ""
+        sheet.notes.append(f"The mark of {cell(told)} is taken to part {role}.{fix}")
     return decimal
+
+
+def _also_missing(options: Options, *words: str) -> str:
+    return spelt("missing", ",".join([*words, *options.missing]))
 
 
 def _split(column: Any) -> tuple[Floats, Any]:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import re
+import shlex
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -16,6 +19,7 @@ _CHOICES = {
     "decimal": ("point", "comma"),
     "dates": ("dmy", "mdy", "ymd", "number", "unix", "excel"),
     "duplicates": ("mean", "sum", "first", "last", "parallel"),
+    "matrix_rows": ("sources", "targets"),
 }
 
 
@@ -36,6 +40,9 @@ class Options:
     target_column: str | None = None
     flow_column: str | None = None
     features: tuple[str, ...] | None = None
+    edges: Any = None
+    edge_pattern: str | None = None
+    matrix_rows: str | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -49,7 +56,14 @@ class Options:
 READ_OPTIONS = tuple(field.name for field in fields(Options))
 
 
+def spelt(name: str, value: str) -> str:
+    """An option as it is typed in a shell."""
+    return f"{name}={shlex.quote(value)}"
+
+
 def _parse(name: str, value: Any) -> Any:
+    if name == "edges":
+        return value
     if name == "missing":
         if isinstance(value, str):
             value = value.removeprefix("[").removesuffix("]").split(",")
@@ -68,6 +82,13 @@ def _parse(name: str, value: Any) -> Any:
                 "delimiter must be comma, semicolon, tab, pipe, space or one character, "
                 f"but is {value!r}."
             )
+    elif name == "edge_pattern":
+        if sorted(re.findall(r"\{\w*\}", text)) not in (["{source}", "{target}"], ["{id}"]):
+            raise InputError(
+                "edge_pattern must hold {source} and {target} once each, as in "
+                f"{{source}}-{{target}}, or else {{id}}, but is {value!r}."
+            )
+        text = unicodedata.normalize("NFC", text)
     elif name == "encoding":
         try:
             "a".encode(text)

@@ -18,7 +18,8 @@ import pyarrow.parquet as pq
 
 from torch_gtsp.data.output import atomic_write
 from torch_gtsp.data.tables import workbook
-from torch_gtsp.data.tables.sheet import Sheet, arrow_text, quoted
+from torch_gtsp.data.tables.sections import write_trips
+from torch_gtsp.data.tables.sheet import Sheet, arrow_text, as_text, quoted
 from torch_gtsp.errors import InputError
 
 _FORMATS = {".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet", ".tsv": "\t", ".tntp": "\t"}
@@ -66,21 +67,30 @@ class FilledTable:
             if Path(path).suffix.lower() == ".gz":
                 file = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
             if form == "xlsx":
-                workbook.write_workbook(sheet.names, sheet.columns, file)
+                workbook.write_workbook(sheet, file)
             elif form == "parquet":
                 self._write_parquet(file)
+            elif (
+                sheet.preamble is not None
+                and ".tntp" in Path(path).suffixes
+                and len(sheet.columns) == 3
+            ):
+                write_trips(sheet.preamble, [self._texts(i).to_pylist() for i in range(3)], file)
             else:
                 self._write_text(file, form)
+
+    def _texts(self, place: int) -> Any:
+        texts = _text(self._sheet.columns[place])
+        return pc.coalesce(self._digits[place], texts) if place in self._digits else texts
 
     def _write_text(self, file: IO[bytes], delimiter: str) -> None:
         columns = []
         for place, column in enumerate(self._sheet.columns):
-            texts = _text(column)
-            if place in self._digits:
-                texts = pc.coalesce(self._digits[place], texts)
+            texts = self._texts(place)
             columns.append(texts if column.dtype.kind in "iuf" else _escape(texts, delimiter))
-        names = _escape(pa.array(self._sheet.names, pa.large_string()), delimiter)
-        file.write((delimiter.join(names.to_pylist()) + "\n").encode())
+        for row in [*self._sheet.above, self._sheet.names]:
+            cells = _escape(pa.array(list(map(as_text, row)), pa.large_string()), delimiter)
+            file.write((delimiter.join(cells.to_pylist()) + "\n").encode())
         rows, between = _BATCH // len(columns) + 1, pa.scalar(delimiter, pa.large_string())
         for start in range(0, len(self._sheet), rows):
             parts = (column[start : start + rows] for column in columns)

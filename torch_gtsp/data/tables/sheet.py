@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,11 @@ class Sheet:
         levels: How many of the columns are levels of its index.
         delimiter: What parted the cells of a text file.
         notes: What has been assumed so far. Each step of the reading adds to it.
+        origin: Names a row, if the rows are not those of one file or DataFrame.
+        above: The rows above the header, which are written back.
+        title: The name of a workbook's sheet.
+        totals: Whether each row holds totals, and so no flows.
+        preamble: The metadata of a TNTP trips file, which marks it as one.
     """
 
     labels: list[Any]
@@ -46,6 +51,11 @@ class Sheet:
     levels: int = 0
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    origin: Callable[[int], str] | None = None
+    above: Sequence[Sequence[Any]] = ()
+    title: str | None = None
+    totals: Booleans | None = None
+    preamble: Sequence[str] | None = None
 
     @classmethod
     def from_frame(cls, frame: Any) -> Sheet:
@@ -75,6 +85,8 @@ class Sheet:
 
     def row(self, row: int) -> str:
         """A row as its owner knows it: by its line in the file, or its label in the DataFrame."""
+        if self.origin is not None:
+            return self.origin(row)
         return f"row {self.frame.index[row] if self.lines is None else self.lines[row]}"
 
     def column(self, column: int) -> str:
@@ -83,15 +95,59 @@ class Sheet:
         return "the index" if column < self.levels else f"column {column - self.levels + 1}"
 
     def place(self, row: int, column: int) -> str:
+        if self.origin is not None and not self.names[column]:
+            return self.origin(row)
         return f"{self.row(row)}, {self.column(column)}"
+
+    def head(self, column: int, rows: int = 50) -> list[str]:
+        """The first cells of a column, as text."""
+        return [as_text(cell) for cell in self.columns[column].iloc[:rows].tolist()]
+
+    def texts(self, column: int) -> list[str]:
+        return self.head(column, len(self))
+
+    def used(self, column: int) -> Booleans:
+        """Whether each cell of a column holds anything."""
+        cells = self.columns[column]
+        is_text = cells.dtype.kind == "O"
+        return np.asarray(
+            (cells.notna() & (cells != "") if is_text else cells.notna()).to_numpy(bool)
+        )
+
+    def take(self, rows: Booleans) -> Sheet:
+        """The rows whose flags are true."""
+        if rows.all():
+            return self
+        columns = [column[rows].reset_index(drop=True) for column in self.columns]
+        lines = None if self.lines is None else self.lines[rows]
+        frame = None if self.frame is None else self.frame[rows]
+        return replace(self, columns=columns, lines=lines, frame=frame)
+
+    def check_named(self, column: int) -> None:
+        """Raise unless each row has a name in this column."""
+        codes, names = self.distinct(column)
+        empty = np.array([not name for name in names], bool)[codes]
+        if (empty := empty if self.totals is None else empty & ~self.totals).any():
+            fix = "Correct it, or delete the row."
+            if self.frame is not None:
+                fix += " pandas reads the name NA as nothing, unless keep_default_na=False."
+            raise InputError(
+                f"Expected a name in {self.place(first(empty), column)}, but found nothing. {fix}"
+            )
 
     def distinct(self, column: int) -> tuple[Integers, list[str]]:
         """A column as its distinct texts, in order of appearance, and the text of each row."""
-        try:
-            codes, values = pd.factorize(self.columns[column], use_na_sentinel=False)
-        except (TypeError, NotImplementedError):
-            raise InputError(f"Expected one value a cell in {self.column(column)}.") from None
-        return codes, [as_text(value) for value in values.tolist()]
+        if column not in self._distinct:
+            try:
+                codes, values = pd.factorize(self.columns[column], use_na_sentinel=False)
+            except (TypeError, NotImplementedError):
+                raise InputError(f"Expected one value a cell in {self.column(column)}.") from None
+            self._distinct[column] = codes, [as_text(value) for value in values.tolist()]
+        return self._distinct[column]
+
+    @cached_property
+    def _distinct(self) -> dict[int, tuple[Integers, list[str]]]:
+        return {}
 
 
 def as_text(value: Any) -> str:

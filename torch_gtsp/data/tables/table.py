@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -16,10 +16,18 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
-from torch_gtsp.data.tables.header import Header
+from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.regular import regular_times
 from torch_gtsp.data.tables.result import FilledTable, check_format
-from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, blanked, matches
+from torch_gtsp.data.tables.sheet import (
+    Booleans,
+    Floats,
+    Integers,
+    Sheet,
+    as_text,
+    blanked,
+    matches,
+)
 from torch_gtsp.data.tables.times import Times
 from torch_gtsp.data.tables.workbook import check_text
 from torch_gtsp.errors import InputError
@@ -38,40 +46,56 @@ class FlowTable:
 
     flows: Flows
     _sheet: Sheet
-    _header: Header
+    _layout: Layout
     _times: Times | None
     # The cell and the value of each entry, as [flow columns, rows], and the text of each value.
+    # An entry that is no flow, such as a total, has the cell -1.
     _cell: Integers
     _given: Floats
     _digits: Any = None
-    _path: Path | None = None
+    _paths: tuple[Path, ...] = ()
+    _absent: str | None = None
 
     @property
     def kind(self) -> str:
-        """``"wide"``, ``"long"`` or ``"static"``."""
-        return self._header.kind
+        """``"wide"``, ``"long"``, ``"static"``, ``"transposed"`` or ``"matrix"``."""
+        return self._layout.kind
 
     @property
     def notes(self) -> list[str]:
         """What the reader assumed, with the option that changes it. Show these to the user."""
-        return list(self._sheet.notes)
+        return [*self._sheet.notes, *([self._absent] if self._absent else [])]
 
     @property
     def gaps(self) -> int:
         """How many entries ``filled`` will fill."""
-        return int(np.isnan(self._given).sum())
+        return int((np.isnan(self._given) & (self._cell >= 0)).sum())
 
-    def filled(self, values: Tensor, *, counts: bool = False) -> FilledTable:
+    @property
+    def shown(self) -> Tensor:
+        """True for each cell of ``flows`` that the table has an entry for.
+
+        The others are those of links with no readings, and readings between the steps of a grid.
+        """
+        return torch.from_numpy(self._first_entries() >= 0)
+
+    def filled(
+        self, values: Tensor, *, counts: bool = False, replace: Tensor | None = None
+    ) -> FilledTable:
         """The table with its gaps filled from ``values``, which has one value a cell of ``flows``.
 
-        Observed entries stay exactly as they were. With ``counts``, the others are rounded.
+        Observed entries stay exactly as they were, but for those of the cells where the mask
+        ``replace`` is true. With ``counts``, the others are rounded. NaN leaves a gap empty.
         """
-        known, estimate = self.flows.value.numpy()[self._cell], self._entries(values)
-        estimate = np.where(np.isnan(known), estimate.round() + 0 if counts else estimate, known)
+        known, estimate = self._entries(self.flows.value), self._entries(values)
         gaps, rows = np.isnan(self._given), len(self._sheet)
+        if replace is not None:
+            replaced = self._entries(replace) == 1
+            known, gaps = np.where(replaced, np.nan, known), gaps | replaced
+        estimate = np.where(np.isnan(known), estimate.round() + 0 if counts else estimate, known)
         complete = np.where(gaps, estimate, self._given)
         columns, digits = [], {}
-        for i, place in enumerate(self._header.flows):
+        for i, place in enumerate(self._layout.flows):
             columns.append(_fill(self._sheet.columns[place], complete[i], gaps[i], counts))
             if self._digits is not None:
                 texts = self._digits[i * rows : (i + 1) * rows]
@@ -79,6 +103,31 @@ class FlowTable:
                     texts = blanked(texts, ~matches(texts, r"^-?\d+$"))
                 digits[place] = blanked(texts, gaps[i])
         return FilledTable(self._with_columns(columns), digits)
+
+    def listing(self, cells: Tensor, columns: Mapping[str, Any]) -> FilledTable:
+        """A row for each of some cells: its time as the table spells it, its ends, and ``columns``.
+
+        Args:
+            cells: Places in ``flows``.
+            columns: Numbers or texts by name, one for each of the cells.
+        """
+        chosen = cells.cpu().numpy()
+        when = pd.Series([None] * len(chosen), dtype=object)
+        if self._times is not None and self.flows.time is not None and len(chosen):
+            when = self._times.show(self.flows.time.numpy()[chosen])
+            sheet, places, shape = self._layout.times(self._sheet)
+            entry = self._first_entries()[chosen]
+            rows = np.broadcast_to(np.arange(len(sheet)).reshape(shape), self._cell.shape)
+            rows = rows.T.flat[entry]
+            if parts := [sheet.columns[i].iloc[rows].reset_index(drop=True) for i in places]:
+                joined = (" ".join(map(as_text, row)) for row in zip(*parts, strict=True))
+                spelt = pd.Series(list(joined)) if len(parts) > 1 else parts[0]
+                when = spelt if (entry >= 0).all() else spelt.astype(object).where(entry >= 0, when)
+        ends = self._end_columns(self.flows.edge.numpy()[chosen])
+        more = (
+            pd.Series(x.cpu().numpy() if isinstance(x, Tensor) else x) for x in columns.values()
+        )
+        return FilledTable(Sheet(["time", "source", "target", *columns], [when, *ends, *more]))
 
     def with_values(self, values: Tensor) -> FilledTable:
         """The table with every entry replaced, as by a standard deviation."""
@@ -104,28 +153,63 @@ class FlowTable:
         edge, time = torch.from_numpy(slots % edges), torch.from_numpy(steps[slots // edges])
         flows = replace(flows, edge=edge, time=time, value=torch.from_numpy(value))
 
-        cell, shown = cell[len(old) :], self._times.show(grid)
-        if self.kind == "wide":
-            cell, names = cell.reshape(-1, edges).T, flows.edge_names
-            columns, header = [shown], Header((0,), (), tuple(range(1, edges + 1)))
+        sheet, layout, cell = self._on_grid(self._times.show(grid), cell[len(old) :], value)
+        sheet.notes.extend(self._sheet.notes)
+        return FlowTable(flows, sheet, layout, self._times, cell, value[cell], None, self._paths)
+
+    def _on_grid(self, times: Any, cell: Integers, value: Floats) -> tuple[Sheet, Layout, Integers]:
+        """This table's edges at other times, whose cells are given by time and then by edge."""
+        own, names = self._layout, self._sheet.names
+        # The first entry of each edge has its name.
+        shown = np.flatnonzero((entries := self._first_entries()) >= 0)
+        edges, leaders = np.unique(self.flows.edge.numpy()[shown], return_index=True)
+        row, column = np.divmod(entries[shown[leaders]], len(own.flows))
+        cell = cell.reshape(len(times), -1)[:, edges]
+        keys = [self._sheet.columns[end].iloc[row].reset_index(drop=True) for end in own.ends]
+        time = [names[place] or "time" for place in own.time[:1]] or ["time"]
+        if own.kind == "wide":
+            labels = [names[own.flows[place]] for place in column]
+            if not (
+                own.linked or own.header == "series" or (own.time and len(edges) == len(own.flows))
+            ):
+                time, labels = ["time"], self.flows.edge_names[: len(edges)]
+            labels, keys, cell = [*time, *labels], [times], cell.T
+            layout = replace(own, time=(0,))
+        elif own.kind == "transposed" and not own.time:
+            labels = [*(names[end] for end in own.ends), *times.astype(str)]
+            layout = replace(own, ends=tuple(range(len(keys))))
         else:
-            cell, names = cell[None], ["source", "target", "flow"]
-            columns, header = self._long_columns(shown), Header((0,), (1, 2), (3,))
-        labels = ["time", *names]
-        roles = (*self._header.time[:1], *self._header.ends, *self._header.flows)
-        if self._header.time and len(roles) == len(labels):
-            labels = [self._sheet.names[i] or label for i, label in zip(roles, labels, strict=True)]
-        columns += [pd.Series(row) for row in value[cell]]
-        sheet = Sheet(labels, columns, notes=self.notes)
-        if self._sheet.levels and self._header.time == (0,):
+            labels = [*time, *(names[place] for place in (*own.ends, *own.flows))]
+            if own.header or not (own.linked or len(own.ends) == 2):
+                labels = ["time", "source", "target", "flow"]
+            when, edge = self._long(times, edges)
+            ids = own.linked and not own.header
+            keys = [
+                when,
+                *([keys[0].take(edge).reset_index(drop=True)] if ids else self._end_columns(edge)),
+            ]
+            labels = [
+                label or usual
+                for label, usual in zip(
+                    labels,
+                    ["time", *(["link"] if ids else ["source", "target"]), "flow"],
+                    strict=True,
+                )
+            ]
+            layout, cell = (
+                Layout((), (0,), tuple(range(1, len(keys))), linked=ids),
+                cell.reshape(1, -1),
+            )
+        sheet = Sheet(labels, [*keys, *map(pd.Series, value[cell])])
+        if self._sheet.levels and (own.time or own.ends) == (0,) and layout.kind == own.kind:
             sheet = Sheet.from_frame(FilledTable(sheet).frame.set_index(labels[0]))
-            sheet.notes.extend(self.notes)
-        return FlowTable(flows, sheet, header, self._times, cell, value[cell], None, self._path)
+        return sheet, replace(layout, flows=tuple(range(len(keys), len(labels)))), cell
 
     def decomposed(self, flow: Tensor, parts: HodgeParts) -> FilledTable:
         """A table of the gradient, curl and harmonic parts, and the potential at both ends.
 
-        A static table gains five columns. Any other becomes a long table on ``flows.grid``.
+        A static table gains five columns. Any other gets a row for each edge at each step of
+        ``flows.grid``.
 
         Args:
             flow: The complete flow, ``[edges, steps]``.
@@ -144,10 +228,15 @@ class FlowTable:
         flat = {
             name: x.detach().reshape(len(source), -1).T.flatten() for name, x in signals.items()
         }
-        if self._times is not None:
-            columns = self._long_columns(self._times.show(self.flows.grid.times.numpy()))
+        if self.kind != "static":
+            edge = np.arange(self.flows.num_edges)
+            labels, columns = ["source", "target", *flat], []
+            if self._times is not None:
+                when, edge = self._long(self._times.show(self.flows.grid.times.numpy()), edge)
+                labels, columns = ["time", *labels], [when]
+            columns += self._end_columns(edge)
             columns += [pd.Series(x.cpu().double().numpy()) for x in flat.values()]
-            return FilledTable(Sheet(["time", "source", "target", *flat], columns))
+            return FilledTable(Sheet(labels, columns))
         filled = self.filled(flat.pop("flow"))
         return filled._extended({name: pd.Series(self._entries(x)[0]) for name, x in flat.items()})
 
@@ -155,10 +244,10 @@ class FlowTable:
         """Raise ``InputError`` unless this table's results could be written to ``path``."""
         check_writable(path)
         target = as_path(path)
-        if self._path and self._path.is_file() and target.is_file() and target.samefile(self._path):
+        if target.is_file() and any(own.is_file() and target.samefile(own) for own in self._paths):
             raise InputError(f"Can't write {path}: it is the input. Choose another name.")
         if check_format(path, self._sheet.names, len(self._sheet)) == "xlsx":
-            sheet, flows = self._sheet, set(self._header.flows)
+            sheet, flows = self._sheet, set(self._layout.flows)
             for place, column in enumerate(sheet.columns):
                 is_text = place not in flows and column.dtype.kind == "O"
                 for text in [sheet.names[place], *(column.astype(str).unique() if is_text else ())]:
@@ -174,31 +263,39 @@ class FlowTable:
                 f"Expected one value for each of the {len(self.flows.value)} cells, "
                 f"but got the shape {list(values.shape)}."
             )
-        return np.asarray(values.detach().cpu().double().numpy()[self._cell])
+        return np.asarray(np.append(values.detach().cpu().double().numpy(), np.nan)[self._cell])
+
+    def _first_entries(self) -> Integers:
+        """Each cell's first entry, counted row by row, or -1 if it has none."""
+        entries, cell = np.full(len(self.flows.value) + 1, -1), self._cell.T.ravel()
+        entries[cell[::-1]] = np.arange(len(cell))[::-1]
+        return entries[:-1]
 
     def _with_columns(self, flows: Sequence[Any]) -> Sheet:
         columns = list(self._sheet.columns)
-        for place, column in zip(self._header.flows, flows, strict=True):
+        for place, column in zip(self._layout.flows, flows, strict=True):
             columns[place] = column
         return replace(self._sheet, columns=columns)
 
-    def _long_columns(self, times: Any) -> list[Any]:
-        """The time, the source and the target, for every edge at each of ``times``."""
+    @staticmethod
+    def _long(times: Any, edges: Integers) -> tuple[Any, Integers]:
+        """The time and the edge of each row, for every one of ``edges`` at each of ``times``."""
+        return times.repeat(len(edges)).reset_index(drop=True), np.tile(edges, len(times))
+
+    def _end_columns(self, edges: Integers) -> list[Any]:
         nodes = pd.array(self.flows.nodes, dtype="string[pyarrow]")
-        ends = np.tile(self.flows.edge_index.numpy(), len(times))
-        when = times.repeat(self.flows.num_edges).reset_index(drop=True)
-        return [when, *(pd.Series(nodes.take(end)) for end in ends)]
+        return [pd.Series(nodes.take(end[edges])) for end in self.flows.edge_index.numpy()]
 
 
 def _fill(column: Any, complete: Floats, gaps: Booleans, counts: bool) -> Any:
-    """A column with no gaps, in its own type where that can hold the new values."""
-    kind = column.dtype.kind
-    whole = counts and bool(((complete == complete.round()) & (np.abs(complete) < 2**63)).all())
+    """A column with its new values, in its own type where that can hold them."""
+    kind, empty = column.dtype.kind, np.isnan(complete)
     if kind in "iu" and not gaps.any():
         return column
-    if whole:
-        integers = complete.astype(np.int64)
+    known = np.where(empty, 0, complete)
+    if counts and ((known == known.round()) & (np.abs(known) < 2**63)).all():
+        integers = known.astype(np.int64)
         if kind == "i":  # past 2^53, a float has lost digits
             integers[~gaps] = column[~gaps].to_numpy(np.int64)
-        return pd.Series(integers)
+        return pd.Series(pd.arrays.IntegerArray(integers, empty) if empty.any() else integers)
     return pd.Series(complete, dtype=column.dtype if kind == "f" else None)

@@ -8,51 +8,61 @@ from dataclasses import replace
 import numpy as np
 
 from torch_gtsp.data.tables.dates import is_date
-from torch_gtsp.data.tables.header import Header
-from torch_gtsp.data.tables.sheet import Booleans, Sheet, as_text, listed
+from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.sheet import Sheet, as_text, listed
 
 _TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average|min|max)\W*")
 _UNIT = re.compile(r"[(\[].*[)\]]|-?")
 
 
-def drop_empty_columns(sheet: Sheet) -> Sheet:
-    kept = [i for i, name in enumerate(sheet.names) if name or _used(sheet, i).any()]
+def drop_empty_columns(sheet: Sheet) -> tuple[Sheet, list[int]]:
+    """A file's sheet without its empty columns, and the places of those that are left."""
+    is_frame = sheet.lines is None
+    kept = [i for i, name in enumerate(sheet.names) if is_frame or name or sheet.used(i).any()]
     labels, columns = [sheet.labels[i] for i in kept], [sheet.columns[i] for i in kept]
-    return replace(sheet, labels=labels, columns=columns)
+    return replace(sheet, labels=labels, columns=columns), kept
 
 
-def drop_idle_index(sheet: Sheet, header: Header) -> tuple[Sheet, Header]:
+def drop_title(sheet: Sheet, note: int) -> Sheet:
+    """Without what stands above the header, which gets the note of this number."""
+    if any(as_text(cell) for row in sheet.above for cell in row):
+        header = len(sheet.above) + 1
+        sheet.notes.insert(note, f"The header is row {header}. What stands above it is left out.")
+    return replace(sheet, above=(), title=None)
+
+
+def drop_idle_index(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     """Without an index that is left over from filtering, or that repeats columns.
 
     A DataFrame still gets it back, but it is written to no file.
     """
-    count, places = sheet.levels, (header.time, header.ends, header.flows)
+    count, places = sheet.levels, (layout.time, layout.ends, layout.flows)
     telling = set(sheet.names[:count]) - {"", *sheet.names[count:]}
     if telling or min(min(group, default=count) for group in places) < count:
-        return sheet, header
+        return sheet, layout
     sheet = replace(sheet, labels=sheet.labels[count:], columns=sheet.columns[count:], levels=0)
-    return sheet, Header(*(tuple(place - count for place in group) for group in places))
+    return sheet, layout.moved({place: place - count for group in places for place in group})
 
 
-def drop_stray_rows(sheet: Sheet, header: Header) -> Sheet:
+def drop_stray_rows(sheet: Sheet, layout: Layout) -> Sheet:
     """Without empty rows, comments, units, totals, footers and repeats of the header."""
-    keys = (*header.time, *header.ends)
+    keys = (*layout.time, *layout.ends)
     if sheet.lines is None or not keys or not len(sheet):  # with no time, an empty row is a step
         return sheet
-    used = np.array([_used(sheet, place) for place in range(len(sheet.columns))])
+    used = np.array([sheet.used(place) for place in range(len(sheet.columns))])
     empty, alone = ~used.any(axis=0), used[0] & ~used[1:].any(axis=0)
 
     def texts(row: int, places: tuple[int, ...]) -> list[str]:
         return [as_text(sheet.columns[place].iloc[row]) for place in places]
 
     stray = np.logical_and.reduce(
-        [(sheet.columns[i] == sheet.labels[i]).to_numpy(bool) for i in (*keys, header.flows[0])]
+        [(sheet.columns[i] == sheet.labels[i]).to_numpy(bool) for i in (*keys, *layout.flows[:1])]
     )
     for row in np.flatnonzero(alone).tolist():
         stray[row] = texts(row, (0,))[0].startswith(("#", "~", "```"))
     rows = np.flatnonzero(~empty & ~stray)
     for row in rows[:1]:
-        flows = [text for text in texts(row, header.flows) if text]
+        flows = [text for text in texts(row, layout.flows) if text]
         units = bool(flows) and not any(re.match(r"\W*\d", text) for text in flows)
         stray[row] = units and all(map(_UNIT.fullmatch, texts(row, keys)))
     for row in rows[:0:-1]:
@@ -67,13 +77,4 @@ def drop_stray_rows(sheet: Sheet, header: Header) -> Sheet:
             "Left out as a comment, units, a total or the header again: "
             f"row {listed(map(str, sheet.lines[stray]))}."
         )
-    kept = ~(empty | stray)
-    if kept.all():
-        return sheet
-    columns = [column[kept].reset_index(drop=True) for column in sheet.columns]
-    return replace(sheet, columns=columns, lines=sheet.lines[kept])
-
-
-def _used(sheet: Sheet, place: int) -> Booleans:
-    column = sheet.columns[place]
-    return np.asarray((column.notna() & (column != "")).to_numpy(bool))
+    return sheet.take(~(empty | stray))

@@ -12,7 +12,6 @@ from torch_gtsp.data.tables.dates import is_date, takes_zone
 from torch_gtsp.data.tables.sheet import (
     Integers,
     Sheet,
-    as_text,
     bare_label,
     first,
     listed,
@@ -21,7 +20,7 @@ from torch_gtsp.data.tables.sheet import (
 from torch_gtsp.errors import InputError
 
 _DAY_NAME = re.compile(r".*(date|datum|fecha)|day")
-_HOUR_NAME = re.compile(r"hour(ending|beginning|ofday)?|hora|heure|hr|he")
+_HOUR_NAME = re.compile(r"hour(ending|beginning|ofday|number)?|hora|heure|hr|he")
 _TIME_NAME = re.compile(
     r"(start|begin|end|local|from|uhr)?(time|zeit)(ofday|start|from|end|local)?"
 )
@@ -67,7 +66,7 @@ def find_parts(sheet: Sheet, among: list[int]) -> tuple[int, ...]:
         names[0] = "date"
     places = {name: place for place, name in reversed(names.items())}
     days = [i for i in names if holds_dates(sheet, i) and not _CLOCK.match(_first_text(sheet, i))]
-    if any(_has_clock(sheet, place) for place in days):
+    if any(has_clock(sheet, place) for place in days):
         return ()
     parts = [place for place in days if _DAY_NAME.fullmatch(names[place])][:1]
     parts = parts or [place for place in names if holds_serials(sheet, place)][:1]
@@ -147,9 +146,10 @@ def _is_clock(sheet: Sheet, place: int, name: str) -> bool:
     return any(len(t) > 2 for t in texts) and all(_DIGITS.fullmatch(t.zfill(4)) for t in texts)
 
 
-def _has_clock(sheet: Sheet, place: int) -> bool:
+def has_clock(sheet: Sheet, place: int) -> bool:
+    """Whether a column of dates has times of day, other than midnight."""
     return any(":" in day.removesuffix("00:00:00") for day in sheet.distinct(place)[1])
 
 
 def _first_text(sheet: Sheet, place: int) -> str:
-    return next(filter(None, map(as_text, sheet.columns[place].iloc[:20])), "")
+    return next(filter(None, sheet.head(place, 20)), "")

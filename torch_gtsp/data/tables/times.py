@@ -1,4 +1,4 @@
-"""The time of each row: dates, numbers, time zones and clock changes."""
+"""The time of each entry, from dates or numbers."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ import pyarrow as pa
 
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.dates import read_dates
+from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.sheet import Floats, Integers, Sheet, first, quoted
+from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, first, quoted
 from torch_gtsp.data.tables.time_parts import (
     EXCEL_1970,
     EXCEL_2000,
@@ -25,25 +26,30 @@ from torch_gtsp.data.tables.time_parts import (
     holds_serials,
     joined_texts,
 )
+from torch_gtsp.data.tables.zones import localized, to_moments, to_seconds, zone_in
 from torch_gtsp.errors import InputError
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")
 _MONTH = re.compile(r"(0[1-9]|1[012])\.20\d\d|(19|20)\d\d\.(0[1-9]|1[012])")
-_CLOCKS = {re.compile(r"[012]\d[0-5]\d"): "%H%M", re.compile(r"[012]\d\.[0-5]\d"): "%H.%M"}
+_CLOCKS = {
+    re.compile(rf"([01]\d|2[0-3]){re.escape(dot)}[0-5]\d"): f"%H{dot}%M" for dot in ("", ".")
+}
 _YEAR_1, _YEAR_9999 = -62_135_500_000, 253_402_200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """One time a row. If ``dated``, in seconds since 1970, to be shown in ``zone``.
+    """Times, or NaN for one that never was. If ``dated``, seconds since 1970, shown in ``zone``.
 
-    They are ``shifting`` if their offsets change and no zone says by what rule.
+    They are ``shifting`` if their offsets change and no zone says by what rule, and ``implied`` if
+    they only count the rows.
     """
 
     values: Floats
     dated: bool
     zone: Any = None
     shifting: bool = False
+    implied: bool = False
 
     def show(self, values: Floats) -> Any:
         """Times of this kind, as a pandas Series."""
@@ -51,21 +57,35 @@ class Times:
             whole = (values == values.round()).all() and np.abs(values).max() < 2**53
             return pd.Series(values.astype(np.int64) if whole else values)
         moments = to_moments(values)
-        return pd.Series(moments if self.zone is None else _in_zone(moments, self.zone))
+        return pd.Series(
+            moments if self.zone is None else moments.tz_localize("UTC").tz_convert(self.zone)
+        )
 
 
-def to_moments(seconds: Floats) -> Any:
-    return pd.DatetimeIndex((seconds * 1e6).round().astype(np.int64).view("datetime64[us]"))
+def entry_times(
+    sheet: Sheet, layout: Layout, edge: Integers, given: Floats, options: Options
+) -> Times:
+    """The time of each entry of ``given``, in a shape that broadcasts. ``edge`` is its edge."""
+    rows, columns, shape = layout.times(sheet)
+    times = _read(rows, columns, options)
+    if not isinstance(times, Times):
+        shared = tuple(axis for axis in (0, 1) if shape[axis] == 1)
+        clock = np.broadcast_to(edge, given.shape).max(shared).ravel()
+        empty = np.isnan(given).all(shared).ravel()
+        times = _settle_zone(*times, clock, empty, rows, columns[0], options.timezone)
+    return replace(times, values=times.values.reshape(shape))
 
 
-def to_seconds(moments: Any) -> Floats:
-    return np.asarray(moments.as_unit("us").asi8 / 1e6)
+def stated_times(sheet: Sheet, columns: Sequence[int], options: Options) -> Floats:
+    """The time of each row, in UTC if it has an offset, and else as it stands."""
+    times = _read(sheet, columns, options)
+    return times.values if isinstance(times, Times) else times[0] - np.nan_to_num(times[1])
 
 
-def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Options) -> Times:
-    """``edge`` says which rows share a clock. In a wide table, all do."""
+def _read(sheet: Sheet, columns: Sequence[int], options: Options) -> Times | tuple[Floats, Floats]:
+    """The times, or else the wall clock and its lead over UTC, whose zone is yet to be settled."""
     if not columns:
-        return Times(np.arange(len(sheet), dtype=np.float64), dated=False)
+        return Times(np.arange(len(sheet), dtype=np.float64), dated=False, implied=True)
     column = sheet.columns[columns[0]]
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -90,7 +110,7 @@ def read_times(sheet: Sheet, columns: Sequence[int], edge: Integers, options: Op
             return Times(numbers.values[codes], numbers.dated, numbers.zone)
         found = numbers or read_dates(texts, options.dates, place, sheet.notes)
         wall, lead = found[0][codes], found[1][codes]
-    return _settle_zone(wall, lead, edge, sheet, columns[0], options.timezone)
+    return wall, lead
 
 
 def _numbers(
@@ -125,7 +145,7 @@ def _numbers(
             f"{texts[0]} in {place(0)} is read as a date. If not, pass dates=number."
         )
         return compact
-    values = plain_digits(array, place, sheet, options.decimal).cast(pa.float64()).to_numpy()
+    values = plain_digits(array, place, sheet, options).cast(pa.float64()).to_numpy()
 
     def check(values: Floats, low: float, high: float) -> None:
         if (wild := (values < low) | (values > high)).any():
@@ -174,55 +194,34 @@ def _number_spelling(values: Floats, name: str) -> str | None:
 
 
 def _settle_zone(
-    wall: Floats, lead: Floats, edge: Integers, sheet: Sheet, column: int, zone: str | None
+    wall: Floats,
+    lead: Floats,
+    clock: Integers,
+    empty: Booleans,
+    sheet: Sheet,
+    column: int,
+    zone: str | None,
 ) -> Times:
+    if zone is not None:
+        return Times(localized(wall, lead, zone, clock, empty, sheet, column), True, zone)
     naive = np.isnan(lead)
-    if zone is None:
-        if naive.all():
-            return Times(wall, dated=True)
-        if naive.any():
-            raise InputError(
-                f"The time in {sheet.place(first(~naive), column)} has a zone, but the one in "
-                f"{sheet.row(first(naive))} has none. Give it one, as in timezone=Europe/Berlin."
-            )
-        shifting = bool((lead != lead[0]).any())
-        shown = timezone(timedelta(seconds=0 if shifting else float(lead[0])))
-        return Times(wall - lead, True, shown, shifting)
-
-    moments = to_moments(wall)
-    options = [moments.tz_localize(zone, np.full(len(wall), dst), "NaT") for dst in (True, False)]
-    if (skipped := options[0].isna() & naive).any():
+    # A label's zone matters only where the clocks change. Elsewhere times stay as they stand.
+    if naive.any() and (zone := zone_in(sheet.names[column])):
+        with suppress(InputError):
+            trial = replace(sheet, notes=[])
+            values = localized(wall, lead, zone, clock, empty, trial, column)
+            if np.ptp(values - wall) != 0 or not naive.all():
+                sheet.notes.extend(
+                    [f"By its name, {sheet.column(column)} is in {zone}.", *trial.notes]
+                )
+                return Times(values, True, zone)
+    if naive.all():
+        return Times(wall, dated=True)
+    if naive.any():
         raise InputError(
-            f"The time in {sheet.place(first(skipped), column)} doesn't exist in {zone}: the "
-            "clocks skipped it. If the table ignores summer time, leave out timezone."
+            f"The time in {sheet.place(first(~naive), column)} has a zone, but the one in "
+            f"{sheet.row(first(naive))} has none. Give it one, as in timezone=Europe/Berlin."
         )
-    early, late = np.sort([to_seconds(option) for option in options], axis=0)
-    values = np.where(naive, early, wall - lead)
-    twice = np.flatnonzero(naive & (early != late))
-    backwards = np.sign(np.diff(wall)).sum() < 0
-    for rows in pd.Series(twice).groupby([edge[twice], wall[twice] // DAY]).agg(list):
-        rows = np.array(rows[::-1] if backwards else rows)
-        again = _second_pass(wall[rows], sheet, column, int(rows[0]))
-        values[rows[again]] = late[rows[again]]
-    return Times(values, True, zone)
-
-
-def _second_pass(wall: Floats, sheet: Sheet, column: int, row: int) -> Any:
-    """Which readings of the hour that clocks repeat were taken the second time round."""
-    falls = np.diff(wall, prepend=-np.inf) <= 0
-    if falls.sum() == 1:
-        return falls.cumsum() > 0
-    repeats = pd.Series(wall).duplicated().to_numpy()
-    if not falls.any():
-        note = "In the hour that the clocks repeat, times given once are taken for the first pass."
-        sheet.notes.extend({note} - set(sheet.notes))
-    elif 2 * repeats.sum() != len(wall):
-        raise InputError(
-            f"The clocks showed the time in {sheet.place(row, column)} twice, and the order of "
-            "the rows doesn't tell which is meant. Sort them, or add offsets such as +01:00."
-        )
-    return repeats
-
-
-def _in_zone(moments: Any, zone: Any) -> Any:
-    return moments.tz_localize("UTC").tz_convert(zone)
+    shifting = bool((lead != lead[0]).any())
+    shown = timezone(timedelta(seconds=0 if shifting else float(lead[0])))
+    return Times(wall - lead, True, shown, shifting)

@@ -1,0 +1,110 @@
+"""What to tell of a sheet that fits no layout: what it holds, and the options that could help."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+from torch_gtsp.data.tables.dates import is_date
+from torch_gtsp.data.tables.edge_names import guess_pattern
+from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.links import Links
+from torch_gtsp.data.tables.numbers import holds_numbers, is_number
+from torch_gtsp.data.tables.options import Options, spelt
+from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
+from torch_gtsp.data.tables.time_columns import repeats
+from torch_gtsp.data.tables.time_parts import holds_dates
+from torch_gtsp.errors import InputError
+
+
+def no_layout(sheet: Sheet, layout: Layout, options: Options, links: Links | None) -> InputError:
+    names = sheet.names[sheet.levels :] or sheet.names
+    return InputError(
+        "Expected a header such as time,A->B,B->C or time,source,target,flow or "
+        f"source,target,flow, but found {listed(map(quoted, names), 12)}. "
+        + _advice(sheet, layout, options, links)
+    )
+
+
+def no_flows(sheet: Sheet, layout: Layout, numeric: list[int]) -> InputError:
+    found = f"Its columns are {listed(map(quoted, sheet.names), 12)}."
+    beside = "Give it as edges=FILE beside the file that has their flows."
+    is_network = any("<NUMBER OF LINKS>" in str(row) for row in sheet.above)  # TNTP's
+    is_list = not layout.time and len(layout.ends) == 2
+    if is_list and (is_network or not numeric):
+        return InputError(f"This file lists links, and no flows. {found} {beside}")
+    choose = " Choose one with flow_column=NAME." if numeric else ""
+    other = f" If none holds flows, the table only lists links. {beside}" if is_list else ""
+    return InputError(f"Expected a column named flow. {found}{choose}{other}")
+
+
+def ask_for_ends(texts: list[str], what: str) -> str:
+    """How to say which nodes some names join."""
+    pattern = guess_pattern(texts)
+    by_pattern = (
+        f"pass {spelt('edge_pattern', pattern)}"
+        if pattern
+        else "pass edge_pattern=PATTERN, with {source} and {target} where those stand"
+    )
+    return (
+        f"If {what} are ids of links, pass edges=FILE, a table with each id and its two ends. "
+        f"If they hold the ends' names, {by_pattern}."
+    )
+
+
+def _advice(sheet: Sheet, layout: Layout, options: Options, links: Links | None) -> str:
+    names, places = sheet.names, range(len(sheet.columns))
+    dates = [place for place in places if holds_dates(sheet, place)]
+    numeric = [place for place in places if place not in dates and holds_numbers(sheet, place)]
+    words = [place for place in places if place not in (*dates, *numeric)]
+    if not len(sheet):
+        return "There are no rows below it."
+    if len(names) == 1 and (mark := _delimiter([names[0], *sheet.head(0, 5)])):
+        return f"If {mark!r} parts its cells, pass {spelt('delimiter', mark)}."
+    unlabelled = all(is_number(names[place]) for place in numeric) and names[0]
+    if sheet.lines is not None and numeric and unlabelled and _heads_itself(sheet, dates, words):
+        return "That looks like a row of data, so add a header above it."
+    if not numeric:
+        return "No column holds numbers."
+    if links is not None:
+        return f"None of that, and no column, has the links' ids, such as {links.examples()}."
+    labels = [names[place] for place in numeric if place not in layout.time]
+    flow = "" if layout.flows or len(labels) == 1 else ", flow_column=NAME"
+    by_columns = (
+        f"If two columns hold the ends, pass source_column=NAME{flow} and target_column=NAME."
+    )
+    steps = bool(layout.time) and layout.time[0] not in words
+    if len(words) > 1 or (
+        len(names) > 2 and steps and not words and repeats(sheet, layout.time) > len(sheet) / 10
+    ):
+        return by_columns
+    if words and (len(labels) == 1 or not steps or repeats(sheet, layout.time)):
+        advice = ask_for_ends(
+            sheet.distinct(words[0])[1][:1000], f"the cells of {sheet.column(words[0])}"
+        )
+        matrix = " If it is a matrix of sources by targets, pass matrix_rows=sources."
+        return advice + (matrix if words == [0] and len(labels) > 1 else "")
+    misfit = "edge_pattern fits no column. " if options.edge_pattern else ""
+    counts = len(names) > 2 and not dates and not _ascends(sheet)
+    return misfit + (by_columns if counts else ask_for_ends(labels, "those"))
+
+
+def _heads_itself(sheet: Sheet, dates: list[int], words: list[int]) -> bool:
+    """Whether a header of numbers is a row like the others, and not ids or times."""
+    if dates:
+        return is_date(sheet.names[dates[0]])
+    return len(sheet.names) - len(words) == 1 or is_number(sheet.names[0])
+
+
+def _ascends(sheet: Sheet) -> bool:
+    try:
+        steps = [float(text) for text in sheet.head(0)]
+    except ValueError:
+        return False
+    return steps == sorted(set(steps))
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """A mark that every line has equally often."""
+    marks = Counter(re.findall(r'[^\w\s."-]', lines[0])).most_common()
+    return next((mark for mark, n in marks if all(line.count(mark) == n for line in lines)), None)

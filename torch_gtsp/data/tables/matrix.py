@@ -1,0 +1,153 @@
+"""Origin-destination matrices: their labels, their totals, and which way they are read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torch_gtsp.data.tables import limits
+from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.numbers import MISSING, holds_numbers, is_number
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sheet import Booleans, Sheet, as_text, listed, quoted
+
+TOTAL = re.compile(
+    r"(?i)(\w+ )?(sub)?totals?( \w+)?\W*|sum|summe|gesamt|all|entries|exits|ons|offs|boardings"
+    r"|alightings|productions|attractions"
+)
+_SOURCE, _TARGET = r"(origin|from|source|entry|export|von)", r"(dest|to\b|target|exit|import|nach)"
+_CORNER = re.compile(rf"(?i){_SOURCE}.*\W{_TARGET}|{_TARGET}.*\W{_SOURCE}|o\W?d$")
+# The rows' labels may follow a time, or a code for each row.
+_LABEL_COLUMNS = 3
+
+
+def shared_labels(header: Sequence[str], below: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """How many labels a header shares with a column, if it could head a matrix, and that column.
+
+    Zones with numbers for names look like flows or steps, so nearly all of those must be shared.
+    """
+    best = 0, 0
+    for place, corner in enumerate(header[:_LABEL_COLUMNS]):
+        if is_number(corner):
+            break
+        down = {row[place] for row in below if len(row) > place} - {""}
+        shared = [at for at in range(place + 1, len(header)) if header[at] in down]
+        names = {header[at] for at in shared}
+        if len(names) < 2 or len(names) <= best[0]:
+            continue
+        cells = [row[at] for row in below[:5] for at in shared[:5] if at < len(row)]
+        cells = [cell for cell in cells if cell.lower() not in MISSING]
+        if all(map(is_number, names)):
+            enough = len(names) >= 0.9 * sum(map(is_number, down))
+        else:
+            enough = 2 * len(names) >= min(len(down), len(set(header[place + 1 :]) - {""}))
+        if enough and 2 * sum(map(is_number, cells)) >= len(cells):
+            best = len(names), place
+    return best
+
+
+def find_matrix(sheet: Sheet, options: Options, *, by_corner: bool = False) -> Layout | None:
+    """The layout, if rows and columns share their labels, or a corner cell or an option says so."""
+    names, rows = sheet.names, limits.HEADER_ROWS
+    if len(names) < 2:
+        return None
+    count, place = 0, 0
+    if any(
+        set(sheet.head(i, rows)) & set(names[i + 1 :]) for i in range(len(names[:_LABEL_COLUMNS]))
+    ):
+        top = zip(*(sheet.head(i, rows) for i in range(len(names[: rows + 5]))), strict=True)
+        count, place = shared_labels(names, list(top))
+    down = set(sheet.distinct(place)[1]) if count else set()
+    if count and all(
+        map(is_number, shared := down.intersection(names[place + 1 :]) - _totals(down))
+    ):
+        numbered = {name for name in (*down, *names[place + 1 :]) if is_number(name)}
+        count *= len(shared) == len(numbered) or bool(_CORNER.match(names[place]))
+    if not (count or options.matrix_rows or (by_corner and _CORNER.match(names[0]))):
+        return None
+
+    flows: list[int] = []
+    ended = False
+    for at in range(place + 1, len(names)):
+        if not names[at] or TOTAL.fullmatch(names[at]):
+            ended = bool(flows)
+        elif names[at] in down:
+            flows += [] if ended and names[at] in (names[i] for i in flows) else [at]
+        elif not ended and holds_numbers(sheet, at):
+            flows.append(at)
+    if count and names[flows[-1]] not in down and _last_is_sum(_numbers(sheet, flows)):
+        flows.pop()
+    if not flows:
+        return None
+    rows_are = options.matrix_rows or _rows_are(sheet, place)
+    other = "targets" if rows_are == "sources" else "sources"
+    if options.matrix_rows is None:
+        sheet.notes.append(
+            f"Read as a matrix whose rows are {rows_are} and whose columns are {other}. "
+            f"If it is the other way round, pass matrix_rows={other}."
+        )
+    return Layout(tuple(flows), ends=(place,), header="target" if other == "targets" else "source")
+
+
+def tidy_matrix(sheet: Sheet, layout: Layout) -> Sheet:
+    """The sheet without its footers, and with its rows of totals marked as such."""
+    codes, names = sheet.distinct(layout.ends[0])
+    across = {sheet.names[place] for place in layout.flows}
+    known = np.array([name in across for name in names])[codes]
+    named = np.array([bool(name) for name in names])[codes]
+    total = np.array([bool(TOTAL.fullmatch(name)) for name in names])[codes]
+    if known.all():
+        return sheet
+    values = _numbers(sheet, layout.flows)
+    filled = np.logical_or.reduce([sheet.used(place) for place in layout.flows])
+    if known.any() and not total.any():
+        last = np.flatnonzero(filled)[-1:]
+        total[last] = ~known[last] & _last_is_sum(values[filled].T)
+    below = _after(total & _after(known | ~total)) & (not layout.time)
+    stray = ~known & ~total & (below | (~filled & (known.any() or ~named)))
+    if total.any():
+        labels = listed(quoted(names[code]) for code in np.unique(codes[total]))
+        sheet.notes.append(f"Kept as it is, as a row of totals: {labels}.")
+    if sheet.lines is None:  # a DataFrame keeps all its rows
+        return replace(sheet, totals=total | stray)
+    if (told := stray & (named | filled)).any():
+        sheet.notes.append(
+            f"Left out, as no row of the matrix: row {listed(map(str, sheet.lines[told]))}."
+        )
+    return replace(sheet.take(~stray), totals=total[~stray])
+
+
+def _after(flags: Booleans) -> Booleans:
+    return np.asarray(flags.cumsum() - flags > 0)
+
+
+def _totals(names: set[str]) -> set[str]:
+    return set(filter(TOTAL.fullmatch, names)) | {""}
+
+
+def _numbers(sheet: Sheet, places: Sequence[int]) -> np.ndarray:
+    columns = (
+        pd.to_numeric(sheet.columns[place].astype(object), errors="coerce") for place in places
+    )
+    return np.column_stack([column.to_numpy(float, na_value=np.nan) for column in columns])
+
+
+def _last_is_sum(values: np.ndarray) -> bool:
+    """Whether the last column is the sum of the others, to rounding, in two rows with no gaps."""
+    values = values[np.isfinite(values).all(axis=1) & (values[:, -1] != 0)]
+    return len(values) > 1 and np.allclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=0.01)
+
+
+def _rows_are(sheet: Sheet, place: int) -> str:
+    """What the corner cell says of the rows, or else a caption over each kind of label."""
+    if re.match(f"(?i){_TARGET}", corner := sheet.names[place]):
+        return "targets"
+    for row in [] if re.match(f"(?i){_SOURCE}", corner) else sheet.above:
+        cells = "\n".join(filter(None, map(as_text, row[place:])))
+        if re.match(rf"(?i){_TARGET}.*\n{_SOURCE}", cells):
+            return "targets"
+    return "sources"
