@@ -18,7 +18,7 @@ YEAR = (
     "2023-10-29 02:00,4\n2023-10-29 02:00,5\n"
 )
 SHIFTING = (
-    "time,A->B\n2024-03-30T22:00+01:00,1\n2024-03-31T01:00+02:00,2\n2024-03-31T05:00+02:00,3\n"
+    "time,A->B\n2024-03-30T23:00+01:00,1\n2024-03-31T01:00+01:00,2\n2024-03-31T08:00+02:00,3\n"
 )
 ENDS = {"source_column": "p", "target_column": "q"}
 
@@ -59,7 +59,7 @@ CASES = [
     ("time,A->B\n1,1e308\n", {}, {}),
     ("time,A->B\n1,-999\n2,4\n", {}, {}),
     ("from,to,flow\nMalmö,B,1\n".encode("cp1252"), {}, {"encoding": "latin-1"}),
-    ("from,to,flow\nМосква,B,1\n".encode("cp1251"), {}, {}),
+    ("from,to,flow\nПдж,B,1\n".encode("cp1251"), {}, {}),
     ("from,to,flow\nMalmö,B,1\n".encode("cp1252"), {"encoding": "ascii"}, {"encoding": "cp1252"}),
     ("from^to^flow\nA^B^1\n", {}, {}),
     ("from,to,volume,count\nA,B,1,2\n", {}, {"flow_column": "count"}),

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 
-from torch_gtsp.data.tables.dates import is_date
+import pandas as pd
+
+from torch_gtsp.data.tables.dates import is_date, is_period
 from torch_gtsp.data.tables.edge_names import guess_pattern
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.links import Links
@@ -61,32 +63,33 @@ def _advice(sheet: Sheet, layout: Layout, options: Options, links: Links | None)
         return "There are no rows below it."
     if len(names) == 1 and (mark := _delimiter([names[0], *sheet.head(0, 5)])):
         return f"If {mark!r} parts its cells, pass {spelt('delimiter', mark)}."
-    unlabelled = all(is_number(names[place]) for place in numeric) and names[0]
-    if sheet.lines is not None and numeric and unlabelled and _heads_itself(sheet, dates, words):
+    unlabelled = numeric and names[0] and all(is_number(names[place]) for place in numeric)
+    if sheet.lines is not None and unlabelled and _heads_itself(sheet, dates, words):
         return "That looks like a row of data, so add a header above it."
     if not numeric:
         return "No column holds numbers."
     if links is not None:
-        return f"None of that, and no column, has the links' ids, such as {links.examples()}."
+        return f"Neither those nor any column's cells are links' ids, such as {links.examples()}."
+
     labels = [names[place] for place in numeric if place not in layout.time]
-    flow = "" if layout.flows or len(labels) == 1 else ", flow_column=NAME"
-    by_columns = (
-        f"If two columns hold the ends, pass source_column=NAME{flow} and target_column=NAME."
-    )
-    steps = bool(layout.time) and layout.time[0] not in words
-    if len(words) > 1 or (
-        len(names) > 2 and steps and not words and repeats(sheet, layout.time) > len(sheet) / 10
-    ):
-        return by_columns
-    if words and (len(labels) == 1 or not steps or repeats(sheet, layout.time)):
-        advice = ask_for_ends(
-            sheet.distinct(words[0])[1][:1000], f"the cells of {sheet.column(words[0])}"
-        )
-        matrix = " If it is a matrix of sources by targets, pass matrix_rows=sources."
-        return advice + (matrix if words == [0] and len(labels) > 1 else "")
-    misfit = "edge_pattern fits no column. " if options.edge_pattern else ""
-    counts = len(names) > 2 and not dates and not _ascends(sheet)
-    return misfit + (by_columns if counts else ask_for_ends(labels, "those"))
+    across = sum(is_date(label) or is_period(label) or is_number(label) for label in labels) > 1
+    flow = "" if layout.flows or len(labels) == 1 or across else ", flow_column=NAME"
+    # With a row for each step, the edges are in the header. Otherwise they are in the rows.
+    timed = bool(layout.time) and (layout.time[0] in dates or _ascends(sheet, layout.time[0]))
+    by_step = timed and len(labels) > len(words) and repeats(sheet, layout.time) <= len(sheet) / 10
+    if len(words) > 1 or (len(names) > 2 and not (words or by_step)):
+        ends = f"source_column=NAME{flow} and target_column=NAME"
+        advice = f"If two columns hold the ends, pass {ends}."
+    elif words and not by_step:
+        texts = sheet.distinct(words[0])[1][:1000]
+        advice = ask_for_ends(texts, f"the cells of {sheet.column(words[0])}")
+    else:
+        misfit = "edge_pattern fits no column. " if options.edge_pattern else ""
+        advice = misfit + ask_for_ends(labels, "those")
+    mirrored = 2 * len(set(sheet.head(0)) & set(labels)) > min(len(labels), len(sheet.head(0)))
+    if len(labels) > 1 and (mirrored or (words == [0] and not across)):
+        advice += " If it is a matrix of sources by targets, pass matrix_rows=sources."
+    return advice
 
 
 def _heads_itself(sheet: Sheet, dates: list[int], words: list[int]) -> bool:
@@ -96,12 +99,9 @@ def _heads_itself(sheet: Sheet, dates: list[int], words: list[int]) -> bool:
     return len(sheet.names) - len(words) == 1 or is_number(sheet.names[0])
 
 
-def _ascends(sheet: Sheet) -> bool:
-    try:
-        steps = [float(text) for text in sheet.head(0)]
-    except ValueError:
-        return False
-    return steps == sorted(set(steps))
+def _ascends(sheet: Sheet, place: int) -> bool:
+    steps = pd.to_numeric(pd.Series(sheet.head(place)), errors="coerce")
+    return bool(steps.notna().all() and steps.is_monotonic_increasing)
 
 
 def _delimiter(lines: list[str]) -> str | None:

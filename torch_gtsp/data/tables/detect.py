@@ -49,17 +49,8 @@ def _find_edges(roles: Roles, links: Links | None) -> Layout:
     paired = roles.has("source", "target") and not _are_times(roles)
     in_rows = (paired or roles.has("edge")) and roles.has("flow")
     free = [place for place, (role, _) in enumerate(roles.of) if not role]
-    if links is not None and options.matrix_rows is None:
-        ids = [link_id(name, options.edge_pattern) for name in sheet.names]
-        named = [i for i in range(len(ids)) if roles.of[i][0] == "edge" or links.has_key(ids[i])]
-        if (place := links.column_of_ids(sheet, named, options)) is not None:
-            return Layout((), ends=(place,), linked=True)
-        known = links.rows_by_id(ids, check=False)
-        flows = [i for i, name in enumerate(ids) if name in known and roles.of[i][0] != "time"]
-        if flows and not in_rows and flows[0] >= sheet.levels:
-            return Layout(tuple(flows), header="edge", linked=True)
-        if not paired and (place := links.column_of_ids(sheet, free, options)) is not None:
-            return Layout((), ends=(place,), linked=True)
+    if links and not options.matrix_rows and (layout := _by_ids(roles, links, paired, in_rows)):
+        return layout
     if options.matrix_rows is not None or not in_rows:
         by_corner = not paired and not holds_dates(sheet, 0) and not holds_numbers(sheet, 0)
         if matrix := find_matrix(sheet, options, by_corner=by_corner):
@@ -67,9 +58,7 @@ def _find_edges(roles: Roles, links: Links | None) -> Layout:
         if flows := _edge_columns(sheet, free, options):
             return Layout(tuple(flows), header="edge")
     if paired:
-        source, target = roles.find("source"), roles.find("target")
-        assert source is not None and target is not None  # noqa: PT018
-        return Layout((), ends=(source, target))
+        return Layout((), ends=roles.ends())
     if roles.has("edge") and (place := roles.find("edge")) is not None:
         return Layout((), ends=(place,))
     for place in free[:10]:
@@ -77,6 +66,28 @@ def _find_edges(roles: Roles, links: Links | None) -> Layout:
         if named and not (holds_dates(sheet, place) or holds_numbers(sheet, place)):
             return Layout((), ends=(place,))
     return Layout(())
+
+
+def _by_ids(roles: Roles, links: Links, paired: bool, in_rows: bool) -> Layout | None:
+    """Where the ids of links stand, if the table needs them to tell its edges."""
+    sheet, options = roles.sheet, roles.options
+    if paired and len(set(links.pairs)) == len(links.pairs):
+        return None
+    ids = [link_id(name, options.edge_pattern) for name in sheet.names]
+    known = links.rows_by_id(ids, check=False)
+    places = range(sheet.levels, len(ids))
+    flows = tuple(i for i in places if ids[i] in known and roles.of[i][0] != "time")
+    # Steps and ids may both count from 0, and then only a column's name tells which are which.
+    named = [place for place, (role, _) in enumerate(roles.of) if role == "edge"]
+    if len(flows) < len(ids) - 1:
+        named += [place for place, name in enumerate(sheet.names) if links.has_key(name)]
+    place = links.column_of_ids(sheet, named, options)
+    if place is None and flows and not (in_rows or paired):
+        return Layout(flows, header="edge", linked=True)
+    if place is None and not paired:
+        free = [place for place, (role, _) in enumerate(roles.of) if not role]
+        place = links.column_of_ids(sheet, free, options)
+    return None if place is None else Layout((), ends=(place,), linked=True)
 
 
 def _are_times(roles: Roles) -> bool:

@@ -38,7 +38,7 @@ _ID = re.compile(
     r"(?i:(^|[\W_])(osm|[ofu]|uu|object)?id|^(index|no|nr|key|row|unnamed\W*\d*)|^)$|[a-z]I[Dd]$"
 )
 # A column of numbers may hold a few words, as a speed limit may be "signals".
-_SHARE_OF_NUMBERS = 0.9
+_SHARE_OF_NUMBERS = 0.6
 # With fewer edges, values that all differ may do so by chance.
 _FEW_EDGES = 10
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -58,6 +59,8 @@ def find_header(rows: Rows, options: Options) -> Header:
 def _named(rows: Rows, row: int, options: Options) -> int:
     """How many of a row's cells name an edge or a role, or 0 if it can't be a header."""
     cells = rows[row]
+    if options.edge_pattern is None and not re.search(r"[^-+.,\deE]", "".join(cells[1:])):
+        cells = cells[:1]  # quicker, as a row of numbers may be very long
     edges = [place for place, cell in enumerate(cells) if splits(cell, options.edge_pattern)]
     roles = {role_of(cell, options)[0] for cell in cells if not is_number(cell)} - {""}
     if {"source", "target"} <= roles or {"edge", "flow"} <= roles:
@@ -68,8 +71,9 @@ def _named(rows: Rows, row: int, options: Options) -> int:
     beside = [*rows[max(row - 1, 0) : row], *rows[row + 1 : row + 2]]
     down = (other[edges[0]] for other in beside if len(other) > edges[0] and _size(other) > 1)
     in_column = any(splits(cell, options.edge_pattern) for cell in down)
-    in_body = row > 0 and any(map(is_number, cells)) and _size(rows[row - 1]) >= _size(cells)
-    in_title = edges == [0] and _size(cells) == 1 and any(_size(r) > 1 for r in rows[row + 1 :])
+    size = _size(rows[row])
+    in_body = row > 0 and any(map(is_number, rows[row])) and _size(rows[row - 1]) >= size
+    in_title = edges == [0] and size == 1 and any(_size(r) > 1 for r in rows[row + 1 :])
     return 0 if len(edges) < 3 and (in_column or in_body or in_title) else len(edges)
 
 

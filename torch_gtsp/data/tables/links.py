@@ -134,8 +134,7 @@ def _read(source: Any, options: Options) -> Links:
     else:
         raise InputError(f"Expected a path or a DataFrame, but got {type(source).__name__}.")
     roles = Roles(sheet, _having(replace(options, time_column=None, flow_column=None), sheet))
-    ends = tuple(end for end in map(roles.find, ("source", "target")) if end is not None)
-    if len(ends) < 2:
+    if len(ends := roles.ends()) < 2:
         raise InputError(
             f"Expected columns such as link,source,target, but found "
             f"{listed(map(quoted, sheet.names), 12)}. Name those of the two ends with "
@@ -144,11 +143,16 @@ def _read(source: Any, options: Options) -> Links:
     sheet = drop_stray_rows(sheet, Layout((), ends=ends))
     for end in ends:
         sheet.check_named(end)
-    others = [place for place in range(len(sheet.columns)) if place not in ends]
-    named = [place for place in others if _ID.fullmatch(bare_label(sheet.names[place]))]
-    named.sort(key=lambda place: roles.of[place][0] != "edge")
-    rest = [place for place in others if place == 0 or not holds_numbers(sheet, place)]
-    return Links(sheet, ends, tuple(dict.fromkeys(named + rest)), paths)
+    ranks = {}
+    for place in set(range(len(sheet.columns))) - set(ends):
+        label, is_edge = bare_label(sheet.names[place]), roles.of[place][0] == "edge"
+        named = is_edge or bool(_ID.fullmatch(label))
+        if named or place == 0 or not holds_numbers(sheet, place):
+            ids = list(filter(None, sheet.texts(place)))
+            # Where ids are sure to be meant, one that repeats is a mistake to report.
+            if is_edge or label == "id" or (place == 0 and named) or len(set(ids)) == len(ids):
+                ranks[place] = not is_edge, not named, place
+    return Links(sheet, ends, tuple(sorted(ranks, key=ranks.__getitem__)), paths)
 
 
 def _open(data: bytes, options: Options, page: str | None) -> Sheet:

@@ -108,7 +108,8 @@ def tidy_matrix(sheet: Sheet, layout: Layout) -> Sheet:
         last = np.flatnonzero(filled)[-1:]
         total[last] = ~known[last] & _last_is_sum(values[filled].T)
     below = _after(total & _after(known | ~total)) & (not layout.time)
-    stray = ~known & ~total & (below | (~filled & (known.any() or ~named)))
+    units = ~named & np.isnan(values).all(axis=1)
+    stray = ~known & ~total & (below | units | (~filled & known.any()))
     if total.any():
         labels = listed(quoted(names[code]) for code in np.unique(codes[total]))
         sheet.notes.append(f"Kept as it is, as a row of totals: {labels}.")

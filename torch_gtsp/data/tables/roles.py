@@ -94,6 +94,10 @@ class Roles:
     def has(self, *roles: str) -> bool:
         return all(self.tier(role) is not None for role in roles)
 
+    def ends(self) -> tuple[int, ...]:
+        """The columns of the source and the target, as far as there are any."""
+        return tuple(end for end in map(self.find, ("source", "target")) if end is not None)
+
     def find(self, role: str) -> int | None:
         """The one column that is likeliest in this role."""
         sheet, best = self.sheet, self.tier(role)

@@ -19,6 +19,7 @@ _TRIPS = re.compile(
 )
 _TRIP = re.compile(r"\s*([^\s:;]+)\s*:\s*([^\s:;]*)\s*(?:;|$)")
 _TRIPS_A_LINE = 5
+_METADATA_BYTES = 20_000
 _EPANET = re.compile(rb"(?is)\A(\s*;[^\n]*\n)*+\s*\[[a-z]+\].*\n\s*\[(pipes|pumps|valves)\]")
 _EPANET_COLUMNS = {
     "[PIPES]": ("length", "diameter", "roughness"),
@@ -29,7 +30,7 @@ _EPANET_COLUMNS = {
 
 def read_sections(data: bytes, notes: list[str]) -> Sheet | None:
     """The sheet of a UTF-8 file, if it is of either kind."""
-    if _TRIPS.match(data):
+    if _TRIPS.match(data[:_METADATA_BYTES].replace(b"\r", b"\n")):
         return _read_trips(data.decode().splitlines(), notes)
     return _read_epanet(data.decode().splitlines(), notes) if _EPANET.match(data) else None
 

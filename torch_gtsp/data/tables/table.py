@@ -166,40 +166,26 @@ class FlowTable:
         row, column = np.divmod(entries[shown[leaders]], len(own.flows))
         cell = cell.reshape(len(times), -1)[:, edges]
         keys = [self._sheet.columns[end].iloc[row].reset_index(drop=True) for end in own.ends]
-        time = [names[place] or "time" for place in own.time[:1]] or ["time"]
+        time = names[own.time[0]] if own.time else ""
         if own.kind == "wide":
-            labels = [names[own.flows[place]] for place in column]
-            if not (
-                own.linked or own.header == "series" or (own.time and len(edges) == len(own.flows))
-            ):
-                time, labels = ["time"], self.flows.edge_names[: len(edges)]
-            labels, keys, cell = [*time, *labels], [times], cell.T
-            layout = replace(own, time=(0,))
+            labels = [time or "time", *(names[own.flows[place]] for place in column)]
+            one_each = own.time and len(edges) == len(own.flows)
+            if not (one_each or own.linked or own.header == "series"):
+                labels = ["time", *self.flows.edge_names[: len(edges)]]
+            layout, keys, cell = replace(own, time=(0,)), [times], cell.T
         elif own.kind == "transposed" and not own.time:
             labels = [*(names[end] for end in own.ends), *times.astype(str)]
             layout = replace(own, ends=tuple(range(len(keys))))
         else:
-            labels = [*time, *(names[place] for place in (*own.ends, *own.flows))]
-            if own.header or not (own.linked or len(own.ends) == 2):
-                labels = ["time", "source", "target", "flow"]
             when, edge = self._long(times, edges)
-            ids = own.linked and not own.header
-            keys = [
-                when,
-                *([keys[0].take(edge).reset_index(drop=True)] if ids else self._end_columns(edge)),
-            ]
-            labels = [
-                label or usual
-                for label, usual in zip(
-                    labels,
-                    ["time", *(["link"] if ids else ["source", "target"]), "flow"],
-                    strict=True,
-                )
-            ]
-            layout, cell = (
-                Layout((), (0,), tuple(range(1, len(keys))), linked=ids),
-                cell.reshape(1, -1),
-            )
+            ids = own.linked and own.kind == "long"
+            ends = [keys[0].take(edge).reset_index(drop=True)] if ids else self._end_columns(edge)
+            labels = ["time", "link", "flow"] if ids else ["time", "source", "target", "flow"]
+            if own.kind == "long" and len(ends) == len(own.ends):
+                given = [time, *(names[place] for place in (*own.ends, *own.flows))]
+                labels = [label or usual for label, usual in zip(given, labels, strict=True)]
+            layout = Layout((), (0,), (1,) if ids else (1, 2), linked=ids)
+            keys, cell = [when, *ends], cell.reshape(1, -1)
         sheet = Sheet(labels, [*keys, *map(pd.Series, value[cell])])
         if self._sheet.levels and (own.time or own.ends) == (0,) and layout.kind == own.kind:
             sheet = Sheet.from_frame(FilledTable(sheet).frame.set_index(labels[0]))

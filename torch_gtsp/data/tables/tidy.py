@@ -62,7 +62,8 @@ def drop_stray_rows(sheet: Sheet, layout: Layout) -> Sheet:
         stray[row] = texts(row, (0,))[0].startswith(("#", "~", "```"))
     rows = np.flatnonzero(~empty & ~stray)
     for row in rows[:1]:
-        flows = [text for text in texts(row, layout.flows) if text]
+        flows = list(filter(None, texts(row, layout.flows)))
+        flows = flows or list(filter(None, texts(row, tuple(layout.others(sheet)))))
         units = bool(flows) and not any(re.match(r"\W*\d", text) for text in flows)
         stray[row] = units and all(map(_UNIT.fullmatch, texts(row, keys)))
     for row in rows[:0:-1]:

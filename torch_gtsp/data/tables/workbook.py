@@ -35,7 +35,7 @@ def read_workbook(data: bytes, options: Options) -> Sheet:
         # openpyxl warns of each feature that it skips, such as a validation rule.
         with warnings.catch_warnings(action="ignore"):
             titles, title, start, rows = (_read_xlsx if is_xlsx else _read_other)(data, options)
-    except (InputError, KeyboardInterrupt, MemoryError):
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # whatever the parsers raise, and a panic in Rust
         raise InputError(
