@@ -26,10 +26,12 @@ def split_read_options(words: Sequence[str]) -> tuple[dict[str, str], list[str]]
 def training_overrides(words: Sequence[str], is_sweep: bool) -> list[str]:
     """Hydra's overrides, with reading options moved under ``dataset``, and paths kept as text."""
     options, others = split_read_options(words)
+    # Of a generated dataset, edges is a number.
+    texts = [f"dataset.{o}" for o in READ_OPTIONS if o != "edges" or "dataset=file" in words]
     overrides = []
     for word in others:
         key, _, value = word.partition("=")
-        is_text = key in ("output_dir", "dataset.path", *(f"dataset.{o}" for o in READ_OPTIONS))
+        is_text = key in ("output_dir", "dataset.path", *texts)
         is_list = is_sweep and key != "output_dir" and "," in value.strip(",")
         if is_text and not is_list and not value.startswith(("'", '"', "${")) and value != "null":
             overrides += as_overrides({key: value})

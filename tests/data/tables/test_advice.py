@@ -66,6 +66,7 @@ CASES = [
     ("from,to,MW,km\nA,B,1,2\nB,C,2,3\n", {}, {"flow_column": "MW", "edges": None}),
     ("from,to,flow,km,cost\nA,B,1,2,3\nB,C,2,3,4\n", {}, {"features": "cost"}),
     ("p,q,r,s\nA,B,1,2\n", {}, {**ENDS, "flow_column": "r"}),
+    ("p,q,2020,2021\nA,B,1,2\n", {}, ENDS),
     ("time,a,b\n0,1,2\n", {}, {"edges": "links.csv", "edge_pattern": None}),
     ("time,link,flow\n0,a,2\n", {}, {"edges": "links.csv", "edge_pattern": None}),
     ("time,A~B,B~C\n0,1,2\n", {}, {"edges": None, "edge_pattern": "{source}~{target}"}),

@@ -45,6 +45,7 @@ SAME = {
     "short rows": CLEAN.replace("5,\n", "5\n"),
     "comments": f"# made, by hand\n{HEADER}\n# checked\n{BODY}",
     "units": f"{HEADER}\n,MW,MW\n{BODY}",
+    "units of the time too": f"{HEADER}\nUTC,MW,MW\n{BODY}",
     "total and footer": f"{CLEAN}Total,1234.5,-2.25\n\nSource: our meters\n",
     "two files joined": CLEAN.replace("2024-01-14", f"{HEADER}\n2024-01-14"),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),

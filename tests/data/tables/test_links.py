@@ -44,9 +44,19 @@ def files(tmp_path, monkeypatch):
             "name,link_id,from_node_id,to_node_id\n8,7,P,Q\n9,8,Q,R\n",
         ),
         ("t,meter,MW\n0,b,@\n1,b,6\n0,a,3\n1,a,4\n", "tag,source,target\na,P,Q\nb,Q,R\n"),
+        ("name,1,0\n0,@,3\n1,6,4\n", "name,bus0,bus1\n0,P,Q\n1,Q,R\n"),
         ("link,0,1\n1,@,6\n0,3,4\n", "id,u,v\n0,P,Q\n1,Q,R\n"),
     ],
-    ids=["PyPSA", "pandapower", "WNTR", "EPANET", "GMNS", "any names", "times across"],
+    ids=[
+        "PyPSA",
+        "pandapower",
+        "WNTR",
+        "EPANET",
+        "GMNS",
+        "any names",
+        "older PyPSA",
+        "times across",
+    ],
 )
 def test_ids_as_each_tool_writes_them(files, written, flows, links):
     path, edges = files(flows=flows.replace("@", ""), links=links)

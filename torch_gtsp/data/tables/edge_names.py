@@ -89,7 +89,7 @@ def guess_pattern(names: Sequence[str]) -> str | None:
         if pattern.count("{") + pattern.count("}") != 4:
             continue
         pairs = [found[0] for name in chosen if (found := splits(name, pattern))]
-        if {a for a, _ in pairs} & {b for _, b in pairs}:
+        if len({node for pair in pairs for node in pair}) < 2 * len(pairs):
             return pattern
     return None
 

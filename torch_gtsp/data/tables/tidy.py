@@ -65,7 +65,9 @@ def drop_stray_rows(sheet: Sheet, layout: Layout) -> Sheet:
         flows = list(filter(None, texts(row, layout.flows)))
         flows = flows or list(filter(None, texts(row, tuple(layout.others(sheet)))))
         units = bool(flows) and not any(re.match(r"\W*\d", text) for text in flows)
-        stray[row] = units and all(map(_UNIT.fullmatch, texts(row, keys)))
+        # A word could be a node's name, but a time has digits.
+        timeless = not layout.ends and not re.search(r"\d", "".join(texts(row, keys)))
+        stray[row] = units and (timeless or all(map(_UNIT.fullmatch, texts(row, keys))))
     for row in rows[:0:-1]:
         named, (lead,) = [text for text in texts(row, keys) if text], texts(row, (0,))
         total = len(set(named)) < 2 and _TOTAL.fullmatch(named[0] if named else lead)
