@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 POWERS = (1.0, 0.75, 0.5, 0.25, 0.0)
+SHIFT = 0.1  # a usual shift, as a share of the mean size: far smaller ones make too much of zeros
 
 
 @dataclass(frozen=True)

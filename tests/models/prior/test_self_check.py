@@ -2,6 +2,8 @@ import pytest
 import torch
 
 from torch_gtsp.data import Flows
+from torch_gtsp.models.base import silent
+from torch_gtsp.models.baselines import SIMPLE_METHODS
 from torch_gtsp.models.holdout import cells_like_the_gaps
 from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.prior.temporal.stage import TemporalStage
@@ -49,6 +51,16 @@ def test_independent_errors_are_weighted_by_their_precision():
     assert blend.weight("edge mean") == 0
 
 
+def test_the_stated_error_is_not_that_of_the_cells_it_was_fitted_on():
+    blend, truth = Stacking({"ours": 1.0}), torch.randn(200).double()
+    names = ["ours", *SIMPLE_METHODS]
+    answers = {name: truth + torch.randn(200) for name in names}
+    validated = blend.fit(answers, truth, torch.arange(200) // 10)
+    fitted, stated = ((x - truth).square().sum() for x in (blend.mix(answers), validated))
+    assert stated > fitted
+    assert blend.errors[-1] == pytest.approx(stated / truth.square().sum())
+
+
 def test_calibration_undoes_a_wrong_scale():
     deviations = 0.1 + torch.rand(20_000)
     assert calibration(3 * deviations * torch.randn(20_000), deviations) == pytest.approx(
@@ -57,7 +69,7 @@ def test_calibration_undoes_a_wrong_scale():
 
 
 @pytest.mark.parametrize("length", [10, 30, 80])
-def test_one_outage_is_rehearsed_and_its_edge_keeps_most_readings(length):
+def test_one_outage_is_copied_and_its_edge_keeps_most_readings(length):
     gaps = torch.zeros(100, 20, dtype=torch.bool)
     gaps[5 : 5 + length, 3] = True
     flows = Flows.from_matrix(torch.randn(100, 20).masked_fill(gaps, torch.nan), RING)
@@ -68,7 +80,7 @@ def test_one_outage_is_rehearsed_and_its_edge_keeps_most_readings(length):
 
 @pytest.mark.parametrize("outage", [slice(0, 50), slice(20, 70), slice(50, 100)])
 @pytest.mark.parametrize("edges", [1, 7])
-def test_a_long_outage_is_rehearsed_whole_on_other_edges(outage, edges):
+def test_a_long_outage_is_copied_whole_on_other_edges(outage, edges):
     gaps = torch.zeros(100, 20, dtype=torch.bool)
     gaps[outage, :edges] = True
     cells = held_out(gaps)
@@ -76,15 +88,15 @@ def test_a_long_outage_is_rehearsed_whole_on_other_edges(outage, edges):
 
 
 @pytest.mark.parametrize(
-    ("gaps", "miss", "alone"), [(3, 0, False), (4, 0, True), (4, 0.05, False), (12, 0.05, True)]
+    ("gaps", "error", "alone"), [(3, 0, False), (4, 0, True), (4, 0.05, False), (12, 0.05, True)]
 )
-def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, miss, alone):
+def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, error, alone):
     flows = Flows.from_matrix(torch.randn(100, 20), RING)
-    filler = TemporalStage(flows.to_complex(), flows, rank=1)
-    filler.held_out = (flows.edge == 5) & torch.isin(flows.grid.step, 2 * torch.arange(gaps))
-    truth = flows.value[filler.held_out]
-    filler._choose_alone({"prior": truth + 1, "linear interpolation": truth + miss}, truth)
-    assert (filler.alone >= 0).nonzero().flatten().tolist() == [5] * alone
+    stage = TemporalStage(flows.to_complex(), flows, 1, silent)
+    truth, edge = torch.randn(gaps).double(), torch.full((gaps,), 5)
+    answers = {"Gaussian process": truth + 1, "linear interpolation": truth + error}
+    stage._choose_alone(answers, truth, edge, edge.bincount(minlength=20))
+    assert (stage.alone >= 0).nonzero().flatten().tolist() == [5] * alone
 
 
 def test_one_lucky_cell_does_not_shrink_the_intervals():

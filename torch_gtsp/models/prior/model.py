@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Self
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import whole_number
-from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.base import NINETY_PERCENT, Estimate, Imputer
 from torch_gtsp.models.baselines import LinearInterpolation
 from torch_gtsp.models.prior.format1 import Format1Stage
 from torch_gtsp.models.prior.spatial.stage import SpatialStage
@@ -35,6 +34,7 @@ class HodgePrior(Imputer):
     """
 
     rescales = True
+    transductive = False
     unit: Tensor
     floor: Tensor
 
@@ -60,7 +60,11 @@ class HodgePrior(Imputer):
         self._flows = flows = flows.with_values(flows.value / unit)
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
-        self.gaps = None if flows.time is None else TemporalStage(X, flows, self.rank)
+        self.gaps = (
+            None
+            if flows.time is None
+            else TemporalStage(X, flows, self.rank, self.report, self.transductive)
+        )
         self.edges: SpatialStage | Format1Stage = (
             SpatialStage(flows, self._roughly_filled(flows), self.signal)
             if self.checkpoint_format > 1
@@ -80,7 +84,7 @@ class HodgePrior(Imputer):
     @torch.no_grad()
     def finish(self) -> None:
         if self.gaps is not None:
-            self.gaps.check(self.report)
+            self.gaps.check()
         if self.edges.checks:
             self._filled = self._fill_gaps(self._flows)
             self.edges.check(_snapshots(self._filled))
@@ -100,29 +104,35 @@ class HodgePrior(Imputer):
         filled = self._filled
         if filled is None or not same_cells(scaled, self._flows):
             filled = self._fill_gaps(scaled)
-        mean, deviation = filled.value, torch.zeros_like(flows.value)
+        mean = filled.value
+        ends = torch.stack([mean, mean])
         if std and self.gaps is not None and (filled.observed & ~flows.observed).any():
-            deviation = self.gaps.deviation(scaled, self.report)
+            ends = torch.stack(self.gaps.interval(scaled, mean))
         if not filled.observed.all():
             whole = self.edges.fill(_snapshots(filled), flows)
+            assert whole.lower is not None
+            assert whole.upper is not None
             mean = mean.where(filled.observed, flows.pick(whole.mean.T))
-            deviation = deviation.where(filled.observed, flows.pick(whole.std.T))
+            around = torch.stack([flows.pick(end.T) for end in (whole.lower, whole.upper)])
+            ends = ends.where(filled.observed, around)
         snapshots = _snapshots(flows.with_values(mean))
         self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
-        if not (flows.value < 0).any():
-            mean = mean.clamp_min(self.floor)
-        mean = flows.value.where(flows.observed, mean * self.unit)
-        return Estimate(mean, deviation * self.unit * ~flows.observed if std else None)
+        deviation = (ends[1] - ends[0]).where(~flows.observed, 0) * self.unit / (2 * NINETY_PERCENT)
+        floor = -torch.inf if (flows.value < 0).any() else float(self.floor)
+        mean, lower, upper = (
+            flows.value.where(flows.observed, x.clamp_min(floor) * self.unit) for x in (mean, *ends)
+        )
+        return Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
 
     def describe(self) -> list[str]:
         lines = [] if self._sample is None else describe_structure(self._X, self._sample)
         if self.gaps is not None:
-            if self.gaps.blend.checked:
-                lines += describe_series(self.gaps.prior, self._flows.dated)
-            else:
+            if not self.gaps.blend.checked:
                 lines.append(
                     "There are too few values to check a model on, so gaps are interpolated."
                 )
+            elif self.gaps.has_process:
+                lines += describe_series(self.gaps.prior, self._flows.dated)
             lines += self.gaps.describe()
         return lines + self.edges.describe() + self.rules.describe() + self._screening.describe()
 
@@ -134,7 +144,7 @@ class HodgePrior(Imputer):
         cells = ~flows.observed & seen[flows.edge]
         if not cells.any():
             return flows
-        found = self.gaps.fill(flows, cells, partial(self.report, "Filling the gaps"))
+        found = self.gaps.fill(flows, cells)
         return flows.with_values(flows.value.masked_scatter(cells, found))
 
     @staticmethod

@@ -15,6 +15,7 @@ from torch_gtsp.models.holdout import folds
 
 _CAUTION = 40.0  # the default mix counts as much as this many independent held-out cells
 _LEAST_WEIGHT = 0.02  # a method with less is dropped, which saves running it
+_FAR_WORSE = 10.0  # times the best squared error
 _FOLDS = 5
 
 
@@ -47,9 +48,10 @@ class Stacking(nn.Module):
     def mix(self, answers: dict[str, Tensor]) -> Tensor:
         weights = {name: self.weight(name) for name in answers}
         total = sum(weights.values())
+        first = next(iter(answers.values()))
         if total == 0:  # a stored blend may rest on methods that don't apply to this table
-            return answers[self.names[0]]
-        mixed = torch.zeros_like(answers[self.names[0]])
+            return first
+        mixed = torch.zeros_like(first)
         for name, weight in weights.items():
             mixed.add_(answers[name], alpha=weight / total)
         return mixed
@@ -103,13 +105,16 @@ def _best_mix(residuals: Tensor, default: Tensor) -> Tensor:
     """
     count, rows = residuals.shape[:2]
     identity = torch.eye(count, dtype=torch.float64)
+    default = default / default.sum() if default.any() else identity[0]
     if rows == 0:
-        return default / default.sum() if default.any() else identity[0]
+        return default
     residuals = residuals.flatten(1)
     errors = residuals.square().mean(1)
     if errors.min() <= 1e-12 * errors.max():
         tied = errors <= 10 * errors.min() + 1e-20 * errors.max()  # apart by rounding alone
         return identity[tied.nonzero()[0, 0]]
+    # A far worse method could add little, and where it seems to, that is mostly luck.
+    near = errors <= _FAR_WORSE * errors.min()
     residuals = residuals / (errors.min() * residuals.shape[1]).sqrt()
     # Errors on one row go together, and a few wild rows tell less than many mild ones.
     by_row = residuals[errors.argmin()].square().view(rows, -1).sum(1)
@@ -117,7 +122,7 @@ def _best_mix(residuals: Tensor, default: Tensor) -> Tensor:
     system = torch.cat([residuals.T, pull * (identity - default[:, None]), identity.sum(0, True)])
     target = torch.zeros(len(system), dtype=torch.float64)
     target[-1] = 1
-    weights = torch.from_numpy(nnls(system.numpy(), target.numpy())[0])
+    weights = torch.from_numpy(nnls((system * (near | (default > 0))).numpy(), target.numpy())[0])
     weights = weights * (weights > _LEAST_WEIGHT * weights.sum())
     return weights / weights.sum()
 

@@ -51,6 +51,12 @@ class Series:
         return torch.lerp(matrix[edge, before], matrix[edge, after], self.place - before)
 
 
+def adjacent_mean(x: Tensor) -> Tensor:
+    """The mean of the steps before and after each of ``[edges, steps]``."""
+    padded = torch.cat([x[:, :1], x, x[:, -1:]], 1)
+    return (padded[:, :-2] + padded[:, 2:]) / 2
+
+
 def _even_places(times: Tensor) -> tuple[float, Tensor]:
     """A spacing, and each time in units of it. Breaks too long to store are shortened."""
     gaps = times.diff()

@@ -1,4 +1,4 @@
-"""How flows hang together over time: a few stationary kernels, and a amplitude that cycles."""
+"""How flows hang together over time: a few stationary kernels, and an amplitude that cycles."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 TERMS = 7
 NOISE, SHORT, CYCLE, LONG_CYCLE, LEVEL = 0, 1, 4, 5, 6  # SHORT is the first of the three decays
-FAST = 3  # the terms before this one grow louder and quieter over the first period
+FAST = 3  # the terms before this one grow and fade over the first period
 _HARMONICS = 4
 
 

@@ -17,8 +17,9 @@ from torch_gtsp.topology import CellComplex
 
 Progress = Callable[[float], None]  # told the share of the work that is done
 _WINDOW_CELLS = 1_000_000  # longer tables are solved in overlapping windows, to bound memory
-_DRAWS = 16
-_TEMPER = 0.5  # a cell tells less in a patch than in the whole table, so the prior counts less too
+_DRAWS = 12  # simulated tables behind a deviation, which then cost about as much as the filling
+# A cell tells less in a patch than in the whole table, so the prior counts less too.
+_KL_WEIGHT = 0.5
 
 
 class GaussianProcess(nn.Module):
@@ -70,7 +71,8 @@ class GaussianProcess(nn.Module):
             by_edges, by_steps, values - sources.offset[patch.row], patch.row, column
         )
         return (
-            fit + _TEMPER * self.mixing.kl_divergence(patch.edges) * len(self.center) / self.cells
+            fit
+            + _KL_WEIGHT * self.mixing.kl_divergence(patch.edges) * len(self.center) / self.cells
         )
 
     @torch.no_grad()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,75 +12,96 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import counted
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
-from torch_gtsp.models.holdout import cells_like_the_gaps
-from torch_gtsp.models.prior.stacking import Stacking, calibration
+from torch_gtsp.models.prior.intervals import calibrated_interval
+from torch_gtsp.models.prior.stacking import Stacking
 from torch_gtsp.models.prior.temporal.clock import Series
-from torch_gtsp.models.prior.temporal.process import GaussianProcess, Progress
-from torch_gtsp.models.prior.temporal.regression import regress_on_neighbours
+from torch_gtsp.models.prior.temporal.process import GaussianProcess
+from torch_gtsp.models.prior.temporal.ridge import regress_on_neighbours
+from torch_gtsp.models.prior.temporal.trial import Trial
 from torch_gtsp.topology import CellComplex
 
-_OURS = {"prior": 0.5, "close regression": 0.15, "damped regression": 0.2, "stiff regression": 0.15}
-_GRADIENT = "nearest gradient"
+# Our methods, with their weights before any check.
+_ON_THE_PROCESS = {
+    "Gaussian process": 0.25,
+    "light ridge": 0.075,
+    "medium ridge": 0.1,
+    "heavy ridge": 0.075,
+}
+_GRADIENT, _CHAINED = "nearest gradient", "chained regressions"
 _FEWEST = 3  # held-out cells, below which a verdict could be luck
 
 
 class TemporalStage(nn.Module):
-    """The series prior, regressions on its answer, and the simple methods, blended.
+    """Chained regressions, a Gaussian process and the simple methods, stacked.
 
-    The largest edges decide the blend. So an edge on which one answer is far better than the
-    blend, as on a constant or a ramp, gets that answer ``alone``.
+    The largest edges decide the blend. So an edge on which one method is far better than the
+    blend, as on a constant or a ramp, gets that method ``alone``.
+
+    Args:
+        X: The network.
+        flows: The readings.
+        rank: How many patterns are common to the whole network in the Gaussian process.
+        report: Told of progress.
+        transductive: Whether only ``flows`` will be filled. The Gaussian process is then left out
+            wherever the regressions have enough to go on.
     """
 
     alone: Tensor
 
-    def __init__(self, X: CellComplex, flows: Flows, rank: int) -> None:
+    def __init__(
+        self, X: CellComplex, flows: Flows, rank: int, report: Report, transductive: bool = False
+    ) -> None:
         super().__init__()
-        self.X, self.flows = X, flows
-        self.held_out = cells_like_the_gaps(flows)
-        self.prior = GaussianProcess(X, Series.of(flows.hide(self.held_out)), flows.dated, rank)
-        self.blend = Stacking({**_OURS, _GRADIENT: 0.0})
+        self.X, self.flows, self.report = X, flows, report
+        self.trial = trial = Trial(flows, report)
+        self.prior = GaussianProcess(X, trial.series, flows.dated, rank)
+        self.blend = Stacking({**_ON_THE_PROCESS, _GRADIENT: 0.0, _CHAINED: 0.5})
         self.register_buffer("alone", torch.full((flows.num_edges,), -1))
-        self._residuals: Tensor | None = None
+        self.has_process = not (transductive and trial.regressions_suffice)
+        self._held_out_estimate: Tensor | None = None
 
     @property
     def steps(self) -> int:
         """Enough optimiser steps to visit each edge a few hundred times."""
-        if self.prior.cells == 0:
+        if self.prior.cells == 0 or not self.has_process:
             return 0
         return min(max(self.prior.cells // 3, 100), 650 + min(self.X.shape[1], 3000))
 
-    def check(self, report: Report) -> None:
-        if self.held_out.sum() < _FEWEST:
+    def check(self) -> None:
+        """Set the blend from how each method does on the held-out cells."""
+        flows, held_out = self.flows, self._trial_of(self.flows).held_out
+        if held_out.sum() < _FEWEST:
             self.blend.settle_on("linear interpolation")
-        else:
-            told = partial(report, "Checking itself")
-            answers = self._answers(self.flows.hide(self.held_out), self.held_out, told, True)
-            truth = self.flows.value[self.held_out]
-            self.blend.fit(answers, truth)
-            self._choose_alone(answers, truth)
-            self._residuals = self._mix(answers, self.flows.edge[self.held_out]) - truth
+            return
+        answers = self._answers(self.trial, held_out, final=False, every=True)
+        truth, edge = flows.value[held_out], flows.edge[held_out]
+        # The cells of one gap err together, so it is the separate gaps that count as evidence.
+        slot = edge * (len(flows.grid.times) + 1) + flows.grid.step[held_out]
+        starts = slot[~torch.isin(slot - 1, slot)].unique()
+        self.blend.fit(answers, truth, torch.searchsorted(starts, slot, right=True) - 1)
+        gaps = (starts // (len(flows.grid.times) + 1)).bincount(minlength=flows.num_edges)
+        self._choose_alone(answers, truth, edge, gaps)
+        self._held_out_estimate = self._mix(answers, edge)
 
-    def fill(self, flows: Flows, cells: Tensor, report: Progress) -> Tensor:
+    def fill(self, flows: Flows, cells: Tensor) -> Tensor:
         """An estimate of the chosen cells, NaN on edges whose level was never seen."""
-        return self._mix(self._answers(flows, cells, report, False), flows.edge[cells])
+        return self._mix(self._answers(self._trial_of(flows), cells), flows.edge[cells])
 
-    def deviation(self, flows: Flows, report: Report) -> Tensor:
-        """Each cell's standard deviation, scaled to fit the errors on held-out cells."""
-
-        def simulate(given: Flows, work: str) -> Tensor:
-            series = Series.of(given)
-            return series.read(self.prior.deviation(series, partial(report, work)), given.edge)
-
-        held_out, residuals, factor = self.held_out, self._residuals, 1.0
-        if not same_cells(flows, self.flows):
-            held_out, residuals = cells_like_the_gaps(flows), None
-        if held_out.any():
-            rest = flows.hide(held_out)
-            if residuals is None:
-                found = self.fill(rest, held_out, partial(report, "Measuring its errors"))
-                residuals = found - flows.value[held_out]
-            factor = calibration(residuals, simulate(rest, "Calibrating the deviations")[held_out])
-        return factor * simulate(flows, "Finding the deviations")
+    def interval(self, flows: Flows, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of a 90% interval about each cell's ``mean``, as on the held-out cells."""
+        trial = self._trial_of(flows)
+        held_out, found = trial.held_out, self._held_out_estimate
+        if found is None:
+            answers = self._answers(trial, held_out, final=False)
+            found = self._mix(answers, flows.edge[held_out])
+        if self._chains(trial) and not trial.blackouts:
+            unchained = (self.prior.mixing.scale * (flows.readings_per_edge < 2))[flows.edge]
+            checked, final = (trial.regressions(final)[1] for final in (False, True))
+            checked, final = (x.where(x.isfinite(), unchained) for x in (checked, final))
+        else:
+            table = self.prior.deviation(trial.series, partial(self.report, "Finding intervals"))
+            checked = final = trial.series.read(table, flows.edge)
+        return calibrated_interval(flows, mean, final, held_out, found, checked[held_out])
 
     def describe(self) -> list[str]:
         lines = self.blend.describe("cell")
@@ -90,21 +112,27 @@ class TemporalStage(nn.Module):
             lines.append(f"On {counted(int(count), 'edge')}, {name} alone is far better.")
         return lines
 
-    def _choose_alone(self, answers: dict[str, Tensor], truth: Tensor) -> None:
-        flows = self.flows
-        edge, step = flows.edge[self.held_out], flows.grid.step[self.held_out]
-        mixed, *each = (
-            edge.bincount((answer - truth).square(), flows.num_edges)
-            for answer in (self.blend.mix(answers), *answers.values())
+    def _trial_of(self, flows: Flows) -> Trial:
+        if not same_cells(flows, self.trial.flows):
+            self.trial, self._held_out_estimate = Trial(flows, self.report), None
+        return self.trial
+
+    def _chains(self, trial: Trial) -> bool:
+        """The regressions learn from the table itself, so on a far shorter one they earn less."""
+        return trial.chained and bool(2 * trial.held_out.sum() >= self.blend.checked)
+
+    def _choose_alone(
+        self, answers: dict[str, Tensor], truth: Tensor, edge: Tensor, gaps: Tensor
+    ) -> None:
+        energy, mixed, *each = (
+            edge.bincount((answer - truth).square(), len(gaps))
+            for answer in (0, self.blend.mix(answers), *answers.values())
         )
         least, best = torch.stack(each).min(0)
-        # The cells of one gap err together, so it is the separate gaps that count as evidence.
-        slot = edge * (len(flows.grid.times) + 1) + step
-        gaps = edge[~torch.isin(slot - 1, slot)].bincount(minlength=flows.num_edges)
         index = torch.tensor([self.blend.names.index(name) for name in answers])
         # Among many edges, some method wins a few gaps by luck, so fewer gaps need a wider margin.
         margin = 10 ** (24 / gaps.clamp(4, 12))
-        clear = (gaps >= 4) & (margin * least < mixed) & (self.blend.weights.max() < 1)
+        clear = (gaps >= 4) & (margin * least < mixed) & (mixed > 1e-16 * energy)
         self.alone.copy_(index[best].where(clear, -1))
 
     def _uses(self, name: str) -> bool:
@@ -117,29 +145,51 @@ class TemporalStage(nn.Module):
         return mixed
 
     def _answers(
-        self, flows: Flows, cells: Tensor, report: Progress, every: bool
+        self, trial: Trial, cells: Tensor, final: bool = True, every: bool = False
     ) -> dict[str, Tensor]:
-        series = Series.of(flows)
-        mean = self.prior.mean(series, lambda done: report(0.8 * done))
-        regressed = regress_on_neighbours(
-            self.X,
-            series.values,
-            mean,
-            self.prior.kernels.amplitude(series.times),
-            lambda done: report(0.8 + 0.2 * done),
-        )
-        answers = {
-            name: series.read(matrix, flows.edge)[cells]
-            for name, matrix in zip(_OURS, [mean, *regressed], strict=True)
-        }
+        """The estimate of ``cells`` by ``every`` method, or else by those in use."""
+        flows = trial.flows if final else trial.rest
+        methods = simple_methods(flows)
+        estimates: dict[str, Tensor] = {}
+        if self.has_process:
+            told = partial(self.report, "Filling the gaps" if final else "Checking itself")
+            series = Series.of(flows)
+            mean = self.prior.mean(series, lambda done: told(0.8 * done))
+            amplitude = self.prior.kernels.amplitude(series.times)
+            ridges = regress_on_neighbours(
+                self.X, series.values, mean, amplitude, lambda done: told(0.8 + 0.2 * done)
+            )
+            told(1.0)
+            for name, table in zip(_ON_THE_PROCESS, [mean, *ridges], strict=True):
+                estimates[name] = series.read(table, flows.edge)
+        ours = next(iter(estimates.values()), None)
+        ours = methods["edge mean"].predict(flows).mean if ours is None else ours
+        if self._chains(trial) and (every or self._uses(_CHAINED) or not self.has_process):
+            found = trial.regressions(final)[0]
+            estimates[_CHAINED] = found.where(found.isfinite(), ours)
+        elif not every:
+            estimates[_CHAINED] = ours
+        ours = next(iter(estimates.values()))
         has_cycles = self.X.shape[1] >= self.X.shape[0]  # on a tree, every flow is a gradient
         if has_cycles if every else self._uses(_GRADIENT):
-            answers[_GRADIENT] = _gradient_near(flows, series.read(mean, flows.edge))[cells]
-        for name, method in simple_methods(flows).items():
+            estimates[_GRADIENT] = _gradient_near(flows, ours)
+        answers = {name: estimate[cells] for name, estimate in estimates.items()}
+        for name, method in methods.items():
             if every or self._uses(name):
                 answers[name] = method.predict(flows).mean[cells]
-        report(1.0)
         return answers
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Format 1 had no chained regressions in its blend."""
+        weights = state.get(f"{prefix}blend.weights")
+        if weights is not None and len(weights) == len(self.blend.names) - 1:
+            place = self.blend.names.index(_CHAINED)
+            for key, value in ((f"{prefix}blend.weights", 0), (f"{prefix}blend.errors", torch.nan)):
+                before, after = state[key].tensor_split([place])
+                state[key] = torch.cat([before, before.new_tensor([value]), after])
+            alone = state[f"{prefix}alone"]
+            state[f"{prefix}alone"] = alone + (alone >= place)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def same_cells(a: Flows, b: Flows) -> bool:
