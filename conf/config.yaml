@@ -3,10 +3,25 @@ defaults:
   - dataset: currency
   - mask: points
   - model: hodge_prior
+  - loss: null
+  - optimizer: null
+  - scheduler: null
+  - callbacks: null
+  - logger: null
   - trainer: cpu
   - experiment: null
   - sweep: null
   - override hydra/job_logging: none
+
+# Unless their groups choose others: the model's own loss, Adam, a warm-up and a cosine decay, no
+# callbacks, and the loggers in trainer.loggers.
+loss: null
+optimizer: null
+scheduler: null
+callbacks: null
+logger: null
+# The windows or graphs in a batch, for a model that takes batches. null leaves it to the model.
+batch_size: null
 
 seed: 0
 # real; count for whole numbers that are never negative; ratio for rates that multiply along a path.

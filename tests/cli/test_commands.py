@@ -126,7 +126,7 @@ def test_show_config(capsys):
         ([*TRAIN, "seed=${nothing}"], "nothing"),
         ([*TRAIN, "~seed"], "Expected the setting seed"),
         ([*TRAIN, "~model"], "model"),
-        ([*TRAIN, "+colour=red"], "no setting colour"),
+        ([*TRAIN, "+sed=1"], "no setting sed. Did you mean seed?"),
         ([*TRAIN, "mask.shar=0.5"], "Did you mean mask.share?"),
         ([*TRAIN, "mask.share=half"], "must be a number"),
         ([*TRAIN, "mask.share=0.999"], "validation=0"),

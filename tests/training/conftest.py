@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_gtsp import plot
 from torch_gtsp.data import masks
 from torch_gtsp.data.datasets import synthetic
 
@@ -28,3 +29,12 @@ def truth():
 @pytest.fixture
 def flows(truth):
     return truth.hide(masks.points(truth, share=0.4, generator=torch.Generator().manual_seed(0)))
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The filled values of each run, which are noted here instead of being plotted."""
+    filled = []
+    monkeypatch.setattr(plot, "overview", lambda given, values, truth: filled.append(values))
+    monkeypatch.setattr(plot, "save", lambda figure, path: None)
+    return filled

@@ -10,19 +10,19 @@ import pytest
 import torch
 import yaml
 
-from torch_gtsp import plot
 from torch_gtsp.cli import main
 from torch_gtsp.data import InputError
+from torch_gtsp.data.datasets import synthetic
 from torch_gtsp.models import simple_methods
 from torch_gtsp.training import load, relative_squared_error, train
 from torch_gtsp.training.config.compose import as_overrides, load_config
-from torch_gtsp.training.experiment.scores import split_cells
+from torch_gtsp.training.experiment.run import split_cells
 
 SMALL = {"dataset": "synthetic", "dataset.steps": 48, "dataset.edges": 12, "mask.share": 0.5}
 
 
 def split_of(truth, **settings):
-    return split_cells(truth, load_config(as_overrides(SMALL | settings)))
+    return split_cells([truth], load_config(as_overrides(SMALL | settings)))[0]
 
 
 def noted(folder):
@@ -44,9 +44,12 @@ def test_a_run_leaves_its_files_and_scores_the_test_cells(truth):
     assert files == {"config.yaml", "metrics.json", "model.ckpt", "plot.png", "logs"}
     assert json.loads(Path("run/metrics.json").read_text()) == metrics
     assert yaml.safe_load(Path("run/config.yaml").read_text())["model"]["steps"] == 20
-    assert pd.read_csv("run/logs/csv/version_0/metrics.csv")["step"].tolist() == [10, 20]
-    (events,) = Path("run/logs/tensorboard").rglob("events.out.tfevents.*")
-    assert b"loss" in events.read_bytes()
+    logs = pd.read_csv("run/logs/csv/version_0/metrics.csv", index_col="step")
+    assert logs[["loss", "learning_rate", "train/loss"]].dropna().index.tolist() == [10, 20]
+    assert logs["test/error"].iloc[-1] == pytest.approx(metrics["error"])
+    events = b"".join(map(Path.read_bytes, Path("run/logs/tensorboard").rglob("events.out.*")))
+    assert b"train/loss" in events
+    assert b"val/error" in events
 
     test = split_of(truth).test
     given = truth.hide(test)
@@ -60,21 +63,22 @@ def test_a_run_leaves_its_files_and_scores_the_test_cells(truth):
     assert len(expected) == 6
 
 
-@pytest.mark.parametrize("model", [{"model": "filter_net"}, {}], ids=["network", "default"])
-def test_the_values_of_test_cells_change_no_prediction(truth, model, monkeypatch):
-    test, drawn = split_of(truth).test, []
-    monkeypatch.setattr(plot, "overview", lambda given, filled, truth: drawn.append(filled))
-    monkeypatch.setattr(plot, "save", lambda figure, path: None)
-    runs = []
-    for value in (truth.value, truth.value.where(~test, -1e15 * truth.value)):
-        data = truth.with_values(value)
-        monkeypatch.setattr("torch_gtsp.data.datasets.synthetic", lambda data=data, **_: data)
-        runs.append(train(**SMALL, **model, trainer={"steps": 4}))
+@pytest.mark.parametrize("mask", ["points", "gaps", "edges", "clocks"])
+@pytest.mark.parametrize("model", ["smoother", "filter_net", "hodge_prior"])
+def test_the_values_of_test_cells_change_no_prediction(own, model, mask, drawn):
+    truth = synthetic(steps=32, edges=9)
+    test = split_of(truth, mask=mask).test
+    settings = {"mask": mask, "mask.share": 0.5, "trainer.steps": 2, "trainer.loggers": []}
+    runs = [
+        train(truth.with_values(value), model, config_dir=own, **settings)
+        for value in (truth.value, truth.value.where(~test, -1e15 * truth.value))
+    ]
     assert torch.equal(*drawn)
     assert runs[0]["validation_error"] == runs[1]["validation_error"]
     assert runs[0]["error"] != runs[1]["error"]
 
 
+@pytest.mark.usefixtures("drawn")
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(own, tmp_path):
     settings = SMALL | {"model": "level", "model.notes": tmp_path, "trainer.save_seconds": 0}
     command = ["train", "--config-dir", own, "output_dir=run", *as_overrides(settings)]
@@ -92,6 +96,7 @@ def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(own, tmp_path)
     assert resumed == train(config_dir=own, output_dir="unbroken", **settings)
 
 
+@pytest.mark.usefixtures("drawn")
 def test_two_processes_share_one_model_and_count_each_test_cell_once(own, tmp_path, truth):
     """It is run as a sweep, where a process that restarted the command would sweep again."""
     settings = SMALL | {"model": "level", "model.notes": tmp_path, "output_dir": "runs"}

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import optuna
 import pandas as pd
 import pytest
 import yaml
@@ -7,8 +8,11 @@ from hydra.types import RunMode
 
 from torch_gtsp.cli import main
 from torch_gtsp.training.config.compose import compose
+from torch_gtsp.training.experiment import run
 
 SMALL = ["dataset=synthetic", "dataset.steps=24", "dataset.edges=6", "output_dir=my runs"]
+
+pytestmark = pytest.mark.usefixtures("drawn")
 
 
 def swept(*words):
@@ -75,9 +79,30 @@ def test_mistakes_in_a_sweep_are_explained(words, message, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_a_sweep_may_be_run_again_but_overwrites_no_other(capsys):
+def test_a_search_that_is_stopped_goes_on_from_its_database(monkeypatch, drawn):
+    search = "sweep=optuna", "model=divergence_free", "model.ridge=interval(0.1,9.0)"
+    words = *search, "mask.share=0.3", "hydra.sweeper.storage='sqlite:///study.db'"
+
+    def stop_in_second_trial(*arguments, write=run._write):
+        if len(drawn) == 2:
+            raise KeyboardInterrupt
+        write(*arguments)
+
+    monkeypatch.setattr(run, "_write", stop_in_second_trial)
+    assert main(["train", *SMALL, *words, "hydra.sweeper.n_trials=2"]) == 130
+    assert sorted(swept(*words, "hydra.sweeper.n_trials=2")["run"]) == [0, 1]
+    table = swept(*words, "hydra.sweeper.n_trials=1").sort_values("run")
+    trials = optuna.load_study(study_name=None, storage="sqlite:///study.db").trials
+    assert [trial.value for trial in trials] == pytest.approx(table["validation_error"].tolist())
+    assert table["model.ridge"].nunique() == 3
+    assert len(drawn) == 4
+
+
+def test_a_sweep_that_is_run_again_skips_finished_runs_and_overwrites_no_other(capsys, drawn):
     first = swept("-m", "model=linear", "seed=0,1")
+    Path("my runs/1/metrics.json").unlink()
     pd.testing.assert_frame_equal(swept("-m", "model=linear", "seed=0,1"), first)
+    assert len(drawn) == 3
     assert main(["train", *SMALL, "-m", "model=edge_mean"]) == 1
     assert "another sweep" in capsys.readouterr().err
 

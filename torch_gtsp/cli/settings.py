@@ -31,8 +31,8 @@ def training_overrides(words: Sequence[str], is_sweep: bool) -> list[str]:
     overrides = []
     for word in others:
         key, _, value = word.partition("=")
-        is_text = key in ("output_dir", "dataset.path", *texts)
-        is_list = is_sweep and key != "output_dir" and "," in value.strip(",")
+        is_text = key in ("output_dir", "config", "dataset.path", *texts)
+        is_list = is_sweep and key not in ("output_dir", "config") and "," in value.strip(",")
         if is_text and not is_list and not value.startswith(("'", '"', "${")) and value != "null":
             overrides += as_overrides({key: value})
         else:

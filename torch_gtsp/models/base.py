@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.linalg.records import TensorRecord
 
 Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
 
@@ -22,7 +23,7 @@ NINETY_PERCENT = NormalDist().inv_cdf(0.95)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(TensorRecord):
     """A value for every cell, and how sure the model is of it.
 
     Attributes:
@@ -54,6 +55,9 @@ class Imputer(torch.nn.Module, ABC):
         signal: ``"real"``, ``"count"``, or ``"ratio"``, in which case the flows are logarithms.
             The loop sets it before ``prepare``.
         transfers: Whether nothing that it learns is tied to a graph, so that it can fill any.
+        transductive: Whether it will fill only the table that it is trained on. The loop sets it
+            before ``prepare``.
+        mixed_precision: Whether its loss may run under autocast, if the trainer asks for that.
         rescales: Whether it brings flows of any size to a scale of its own. If not, flows beyond
             1e12 or below 1e-12 reach it in another unit.
         checkpoint_format: The format of its stored state. Loading an older file sets this before
@@ -65,7 +69,9 @@ class Imputer(torch.nn.Module, ABC):
     learning_rate = 1e-2
     signal = "real"
     transfers = False
+    transductive = False
     rescales = False
+    mixed_precision = False
     checkpoint_format = CHECKPOINT_FORMAT
 
     def __init__(self) -> None:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import torch
 from torch import Tensor
@@ -35,6 +34,7 @@ class BatchImputer(Imputer):
 
     Attributes:
         transfers: True, unless a subclass ties parameters to the graph that it is trained on.
+        batch_size: The members of a batch in ``fit`` and ``gtsp train``, unless they are told.
         window: The most steps in a member.
         hidden_share: The share of a window's values that ``hide`` picks.
         fill_triangles: Whether the complex has a face for each triangle of edges.
@@ -42,6 +42,8 @@ class BatchImputer(Imputer):
 
     transfers = True
     rescales = True
+    mixed_precision = True
+    batch_size = 1
     window = 96
     hidden_share = TRAINING_SHARE
     fill_triangles = True
@@ -67,9 +69,9 @@ class BatchImputer(Imputer):
         """The cells to hide in one training draw. The table's own gaps last ``length`` steps."""
         return hold_out(window, generator, self.hidden_share, length)
 
-    @abstractmethod
     def forward(self, batch: ComplexData) -> Tensor:
         """An estimate of each entry of ``batch.flow``, in the same unit."""
+        raise NotImplementedError(f"{type(self).__name__} has no forward.")
 
     def batch_loss(self, batch: ComplexData) -> Tensor:
         """The loss on a batch: by default the mean squared error, in units of ``batch.scale``."""
@@ -98,11 +100,18 @@ class BatchImputer(Imputer):
         return batch
 
 
+def takes_batches(model: Imputer) -> TypeGuard[BatchImputer]:
+    """Whether the model learns from batches, rather than from draws that its ``loss`` makes."""
+    return isinstance(model, BatchImputer) and type(model).loss is BatchImputer.loss
+
+
 class Windows:
     """The windows of one table, as ``model`` wants them.
 
     Attributes:
         matrix: The table, ``[steps, edges]``.
+        steps: How many steps a window has.
+        shapes: The shape of a row of each of the graph's attributes.
         starts: The first steps of windows that cover the table. The last two may overlap.
     """
 
@@ -114,6 +123,8 @@ class Windows:
         self.starts = [min(at, self._last) for at in range(0, len(self.matrix), model.window)]
         scale = self.matrix.new_full((flows.num_edges, 1), typical_size(flows.value))
         attributes = {"scale": scale, **model.attributes(flows)}
+        self.steps = min(len(self.matrix), model.window)
+        self.shapes = {name: list(value.shape[1:]) for name, value in attributes.items()}
         self._graph = ComplexData(complex=flows.to_complex(model.fill_triangles), **attributes)
         self._batches: dict[int, ComplexData] = {}
 

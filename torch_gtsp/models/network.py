@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
 from torch_gtsp.errors import whole_number
-from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
+from torch_gtsp.models.batched import BatchImputer, Windows
+from torch_gtsp.models.scaling import outliers, typical_size
+from torch_gtsp.topology import CellComplex
+
+if TYPE_CHECKING:
+    from torch_gtsp.pyg import ComplexData
 
 
-class NetworkImputer(Imputer):
+class NetworkImputer(BatchImputer):
     """Trains a network to restore observed cells that are hidden from it.
 
     The network is called as ``network(x, X)``. ``x`` is ``[steps, edges, 2]``, for consecutive
@@ -24,6 +31,9 @@ class NetworkImputer(Imputer):
         steps: How many optimiser steps to take.
         learning_rate: Adam's peak learning rate.
         window: How many steps of the table the network sees at once, if there are that many.
+        transfers: Whether the network can fill any graph. Training on several implies it. Then
+            ``X`` may be a disjoint union, each graph has means and a scale of its own, and nothing
+            is subtracted on an edge without a mean, as all are in a static table.
     """
 
     center: Tensor
@@ -36,24 +46,23 @@ class NetworkImputer(Imputer):
         steps: int = 1000,
         learning_rate: float = 1e-2,
         window: int = 96,
+        transfers: bool = False,
     ) -> None:
         super().__init__()
-        window = whole_number(window, "window", 1)
-        self.network, self.window = network, window
-        self.steps, self.learning_rate = steps, learning_rate
+        self.network, self.window = network, whole_number(window, "window", 1)
+        self.steps, self.learning_rate, self.transfers = steps, learning_rate, transfers
 
-    def prepare(self, flows: Flows) -> None:
-        matrix = flows.matrix()
-        overall = matrix.nanmean().expand(flows.num_edges)
-        center = matrix.nanmean(0) if len(matrix) > 1 else overall
-        center = torch.where(center.isnan(), overall, center)
-        sizes = (matrix - center).square().nanmean().sqrt(), overall[0].abs(), matrix.new_ones(())
-        self.register_buffer("center", center)
-        self.register_buffer("scale", next(size for size in sizes if size > 0))
-        self._flows, self._matrix, self._gap = flows, matrix, gap_length(flows)
-        self._complex = flows.to_complex(fill_triangles=True)
+    def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
+        super().prepare_graphs(graphs)
+        self.transfers = self.transfers or len(graphs) > 1
+        if not self.transfers:
+            center, scale = self._standardization(graphs[0])
+            self.register_buffer("center", center)
+            self.register_buffer("scale", scale)
+            self._complex = graphs[0].to_complex(fill_triangles=True)
         # Lazy layers make their parameters here, and a wrong shape is reported before training.
-        first = self._restore(matrix[: self.window])
+        windows = Windows(graphs[0], self)
+        first = self(self._batch(windows, windows.at(0)))
         learns = any(parameter.requires_grad for parameter in self.parameters())
         if learns and torch.is_grad_enabled() and not first.requires_grad:
             raise ValueError(
@@ -61,25 +70,25 @@ class NetworkImputer(Imputer):
                 "output, so it can't be trained. Is the output detached?"
             )
 
-    def loss(self, step: int, generator: torch.Generator) -> Tensor:
-        starts = max(len(self._matrix) - self.window, 0) + 1
-        start = int(torch.randint(starts, (), generator=generator))
-        target = self._matrix[start : start + self.window]
-        part = Flows.from_matrix(target, self._flows.edge_index, nodes=self._flows.nodes)
-        held = hold_out(part, generator, TRAINING_SHARE, self._gap).view_as(target)
-        estimate = self._restore(target.masked_fill(held, torch.nan))
-        residual = (estimate[held] - target[held].to(estimate.device)) / self.scale
-        return residual.square().sum() / max(len(residual), 1)
+    def attributes(self, flows: Flows) -> dict[str, Tensor]:
+        center, scale = (
+            self._standardization(flows) if self.transfers else (self.center, self.scale)
+        )
+        return {"center": center.cpu()[:, None], "scale": scale.cpu().repeat(len(center), 1)}
 
-    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        self._check_prepared()
-        matrix = flows.matrix()
-        estimate = torch.empty_like(matrix)
-        for start in range(0, len(matrix), self.window):
-            start = max(min(start, len(matrix) - self.window), 0)
-            steps = slice(start, start + self.window)
-            estimate[steps] = self._restore(matrix[steps])
-        return Estimate(flows.pick(estimate))
+    def forward(self, batch: ComplexData) -> Tensor:
+        standard = ((batch.flow - batch.center) / batch.scale).T
+        x = torch.stack([standard.nan_to_num(), (~standard.isnan()).to(standard)], -1)
+        x = x.to(next(self.network.parameters(), torch.empty(0)).dtype)
+        if self.transfers:
+            y = self._call(x, batch.complex)
+        else:  # the network may have parameters for each edge, so it gets one window at a time
+            self._complex = self._complex.to(x.device)
+            y = torch.cat(
+                [self._call(each, self._complex) for each in x.split(len(self.center), 1)], 1
+            )
+        estimate: Tensor = batch.center + batch.scale * y.T
+        return estimate
 
     def get_extra_state(self) -> int:
         return self.window
@@ -87,16 +96,23 @@ class NetworkImputer(Imputer):
     def set_extra_state(self, state: int) -> None:
         self.window = whole_number(state, "window", 1)
 
-    def _restore(self, matrix: Tensor) -> Tensor:
-        matrix = matrix.to(self.center.device)
-        self._complex = self._complex.to(matrix.device)
-        channels = ((matrix - self.center) / self.scale).nan_to_num(), (~matrix.isnan()).double()
-        dtype = next(self.network.parameters(), torch.empty(0)).dtype
-        y: Tensor = self.network(torch.stack(channels, -1).to(dtype), self._complex)
-        if not isinstance(y, Tensor) or y.shape not in (matrix.shape, (*matrix.shape, 1)):
+    def _call(self, x: Tensor, X: CellComplex) -> Tensor:
+        y, shape = self.network(x, X), x.shape[:2]
+        if not isinstance(y, Tensor) or y.shape not in (shape, (*shape, 1)):
             came = list(y.shape) if isinstance(y, Tensor) else type(y).__name__
             raise ValueError(
                 f"{type(self.network).__name__} must return [steps, edges] or [steps, edges, 1], "
-                f"here {list(matrix.shape)}, but returned {came}."
+                f"here {list(shape)}, but returned {came}."
             )
-        return self.center + self.scale * y.reshape(matrix.shape)
+        return y.reshape(shape)
+
+    def _standardization(self, flows: Flows) -> tuple[Tensor, Tensor]:
+        """Each edge's mean, and the typical distance from it. Wild readings enter neither."""
+        matrix = flows.matrix()
+        median = matrix.nanmedian(0).values if len(matrix) > 1 else matrix.nanmedian()
+        tame = matrix.masked_fill(outliers(matrix - median), torch.nan)
+        overall = tame.new_zeros(()) if self.transfers else tame.nanmean()
+        center = tame.nanmean(0) if len(matrix) > 1 else overall.expand(flows.num_edges)
+        center = center.where(~center.isnan(), overall)
+        varies = (matrix - center).nan_to_num().any()
+        return center, matrix.new_tensor(typical_size(matrix - center if varies else matrix))

@@ -21,10 +21,18 @@ def typical_size(values: Tensor) -> float:
         >>> typical_size(torch.tensor([3.0, -3.0, torch.nan, 3.0, -999999.0]))
         3.0
     """
-    sizes = values.detach()[values.isfinite()].abs().double()
-    positive = sizes[sizes > 0]
-    if len(positive) == 0:
+    sizes = values.detach()[values.isfinite() & ~outliers(values)].abs().double()
+    if not sizes.any():
         return 1.0
-    reference = float(positive.kthvalue(max(int(_QUANTILE * len(positive)), 1)).values)
-    ratios = sizes / reference
-    return reference * math.sqrt(float(ratios[ratios <= _OUTLIER_FACTOR].square().mean()))
+    largest = float(sizes.max())
+    return largest * math.sqrt(float((sizes / largest).square().mean()))
+
+
+def outliers(values: Tensor) -> Tensor:
+    """True for the few values that dwarf the others."""
+    sizes = values.detach().abs()
+    positive = sizes[sizes.isfinite() & (sizes > 0)]
+    if len(positive) == 0:
+        return sizes.isinf()
+    reference = positive.kthvalue(max(int(_QUANTILE * len(positive)), 1)).values
+    return sizes / reference > _OUTLIER_FACTOR

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from torch_gtsp.data import Flows
+from torch_gtsp.data import Flows, InputError
 from torch_gtsp.training.apply.filling import filler_for
 from torch_gtsp.training.apply.trained import TrainedModel
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 
 
-def fit(flows: Flows, model: str | torch.nn.Module | None = None, **overrides: Any) -> TrainedModel:
+def fit(
+    flows: Flows | Sequence[Flows], model: str | torch.nn.Module | None = None, **overrides: Any
+) -> TrainedModel:
     """Train a model on all observed cells of ``flows``, quietly.
 
     Args:
-        flows: The flows, with NaN in the cells that the model must not see.
-        model: A config's name, such as ``"filter_net"``, or a module. The default is
-            ``"hodge_prior"``.
+        flows: The flows, with NaN in the cells that the model must not see. A list of them is
+            for a model with nothing tied to a graph, which can then fill any.
+        model: A config's name, such as ``"filter_net"``, or a module, which may be an
+            ``ImputationModule``. The default is ``"hodge_prior"``.
         **overrides: Settings, such as ``seed=1``, ``signal="count"``, ``trainer={"steps": 100}``
             or ``**{"model.channels": 8}``. ``config_dir`` names a folder with configs of your own.
 
@@ -40,9 +44,29 @@ def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:
     return filler_for(overrides, checkpoint).model_for(flows)[0]
 
 
-def train(*, config_dir: PathLike | None = None, **overrides: Any) -> dict[str, Any]:
-    """Do one run of ``gtsp train``, quietly, and return what it writes to ``metrics.json``."""
+def train(
+    flows: Flows | Sequence[Flows] | None = None,
+    model: str | torch.nn.Module | None = None,
+    *,
+    config_dir: PathLike | None = None,
+    **overrides: Any,
+) -> dict[str, Any]:
+    """Do one run of ``gtsp train``, quietly, and return what it writes to ``metrics.json``.
+
+    Args:
+        flows: One ``Flows`` or a list of them, in place of the config's dataset.
+        model: A config's name or a module, as for ``fit``.
+        config_dir: A folder with configs of your own.
+        **overrides: Settings, as for ``fit``. ``config`` names a run's ``config.yaml``.
+    """
     from torch_gtsp.training.experiment.run import run
 
+    if flows is None and isinstance(overrides.get("dataset"), Flows | list | tuple):
+        flows = overrides.pop("dataset")
+    if flows is not None and any(key.partition(".")[0] == "dataset" for key in overrides):
+        raise InputError("Give either flows or a dataset, not both.")
+    module = model if isinstance(model, torch.nn.Module) else None
+    if model is not module:
+        overrides = {"model": model, **overrides}
     allow_imports(config_dir)
-    return run(load_config(as_overrides(overrides), config_dir))
+    return run(load_config(as_overrides(overrides), config_dir), flows, module)

@@ -1,123 +1,152 @@
-"""Running Lightning's trainer without its noise, and without a trace in the caller's process."""
+"""Running ``ImputationModule`` and ``FlowDataModule`` under the trainer of the settings."""
 
 from __future__ import annotations
 
-import logging
 import os
 import signal
 import sys
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ModelSummary, ProgressBar
+from torch import Tensor
+from torch.multiprocessing.spawn import ProcessRaisedException
 
-from torch_gtsp.data import InputError
+from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
-from torch_gtsp.training.apply.checkpoint import ResumeFile
-from torch_gtsp.training.config.compose import TrainerConfig
-from torch_gtsp.training.config.instantiate import Recipe
-from torch_gtsp.training.quiet import LIGHTNING_LOGGERS, silence_lightning
+from torch_gtsp.training.apply.checkpoint import RESUME_FILE
+from torch_gtsp.training.apply.trained import TrainedModel
+from torch_gtsp.training.callbacks import LossLog, Progress, QuietProcesses, SeedEachStep
+from torch_gtsp.training.config.compose import Config
+from torch_gtsp.training.config.instantiate import build
+from torch_gtsp.training.data_module import FlowDataModule
+from torch_gtsp.training.divergence import TrainingDivergedError
+from torch_gtsp.training.module import ImputationModule
+from torch_gtsp.training.resume import ContinueFormat1, SaveToResume
+from torch_gtsp.training.trainer import listed
 
-if TYPE_CHECKING:
-    from lightning.pytorch import Trainer
-
-
-def optimise(
-    model: Imputer,
-    recipe: Recipe,
-    config: TrainerConfig,
-    report: Report,
-    folder: Path | None,
-    resume: ResumeFile | None,
-) -> None:
-    """Take the optimiser steps of a prepared model. Logs go to ``folder``, if there is one."""
-    steps = model.steps if config.steps is None else config.steps
-    learns = type(model).loss is not Imputer.loss and model.steps > 0
-    if not (learns and steps and any(p.requires_grad for p in model.parameters())):
-        return
-    model.steps = steps
-    saved = None if resume is None else resume.load()
-    if saved is not None:
-        report(f"Resuming after step {saved['step']} of {steps}", 1.0)
-        if saved["step"] >= steps:
-            model.load_state_dict(saved["model"])
-            return
-    with _contained():
-        # Lightning takes seconds to import, which models that don't train are spared.
-        from torch_gtsp.training.module import DrawDataModule, ImputerModule, Schedule
-
-        peak = config.learning_rate or model.learning_rate
-        schedule = Schedule(0 if saved is None else saved["step"], steps, peak)
-        module = ImputerModule(model, recipe, schedule, config, report, resume, saved)
-        trainer = _trainer(config, folder)
-        with _usual_signals(trainer):
-            trainer.fit(module, datamodule=DrawDataModule(recipe.seed, schedule))
+_FOLDER_KEYS = "save_dir", "dirpath"  # where Lightning's loggers and callbacks write
+_OFF_UNLESS_GIVEN = {
+    "enable_checkpointing": Checkpoint,
+    "enable_progress_bar": ProgressBar,
+    "enable_model_summary": ModelSummary,
+}
 
 
-def _trainer(config: TrainerConfig, folder: Path | None) -> Trainer:
-    from lightning.fabric.plugins.environments.lightning import LightningEnvironment
-    from lightning.pytorch import Trainer
-    from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-    from lightning.pytorch.strategies import DDPStrategy
+class Loop:
+    """The optimiser steps of one run. Logs and the file to resume from go to ``folder``."""
 
-    if config.accelerator == "gpu" and torch.cuda.device_count() < config.devices:
-        raise InputError(
-            f"trainer asks for {config.devices} GPU, but PyTorch sees "
-            f"{torch.cuda.device_count()}. Use trainer=cpu."
+    def __init__(self, config: Config, report: Report, folder: Path | None) -> None:
+        self.config, self.report, self.folder = config, report, folder
+
+    def train(
+        self,
+        model: Imputer | ImputationModule,
+        prepared: TrainedModel | None,
+        graphs: Sequence[Flows],
+        validation: Sequence[Tensor] | None,
+    ) -> TrainedModel:
+        """Train ``model``, of which ``prepared`` is the prepared form if there is one yet."""
+        config, module = self.config, self._module(model)
+        data = FlowDataModule(
+            graphs,
+            config.batch_size or getattr(module.model, "batch_size", 1),
+            mask=None,
+            validation=validation or 0,
+            seed=config.seed,
+            signal=config.signal,
         )
-    names = [] if folder is None else config.loggers
-    if "tensorboard" in names and find_spec("tensorboard") is None:
-        raise InputError("TensorBoard is missing. In the project's folder: pip install '.[sweeps]'")
-    kinds = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
-    strategy: DDPStrategy | str = "auto"
-    if config.devices > 1:
-        # Spawning runs only the loop again. The default would rerun the command, sweep and all.
-        strategy = DDPStrategy(start_method="spawn", find_unused_parameters=True)
-        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
-        os.environ["MASTER_ADDR"] = "127.0.0.1"
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    return Trainer(
-        accelerator="cuda" if config.accelerator == "gpu" else "cpu",
-        devices=config.devices,
-        strategy=strategy,
-        # Inside a Slurm job, Lightning would otherwise expect one task for each device.
-        plugins=[LightningEnvironment()],
-        logger=[kinds[name](f"{folder}/logs", name=name) for name in names] or False,
-        max_epochs=1,
-        use_distributed_sampler=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+        if prepared is not None:
+            module._adopt(prepared, data.training, config.seed)
+        callbacks: list[Callback] = [
+            QuietProcesses(),
+            SeedEachStep(config.seed),
+            Progress(self.report),
+        ]
+        saved = path = None
+        if self.folder is not None:
+            saving = SaveToResume(self.folder / RESUME_FILE, data.training, config)
+            saved, callbacks = saving.load(), [*callbacks, LossLog(), saving]
+        if saved is not None:
+            self.report(f"Resuming after step {saved.get('step', saved.get('global_step'))}", 1.0)
+            if saved["version"] == 1:
+                callbacks.append(ContinueFormat1(saved))
+            else:
+                path = saving.path
+        self._trainer = trainer = self._make_trainer(callbacks, data)
+        self._steps = None
+        if saved is not None and saved.get("ended"):
+            module._prepare(data)
+            module.load_state_dict(saved["state_dict"])
+        else:
+            with _usual_errors(trainer):
+                trainer.fit(module, datamodule=data, ckpt_path=path)
+        best = trainer.checkpoint_callback
+        if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
+            stored = trainer.strategy.load_checkpoint(best.best_model_path)
+            module.load_state_dict(stored["state_dict"])
+        module.model.report = self.report
+        self._steps = trainer.global_step or module.model.steps
+        return module.trained()
+
+    def log(self, scores: Mapping[str, float]) -> None:
+        """Add a last row to the logs."""
+        for logger in self._trainer.loggers:
+            logger.log_metrics(dict(scores), self._steps)
+            logger.finalize("success")
+
+    def _module(self, model: Imputer | ImputationModule) -> ImputationModule:
+        module = model if isinstance(model, ImputationModule) else ImputationModule(model)
+        for name in ("loss", "optimizer", "scheduler"):
+            if (node := getattr(self.config, name)) is not None:
+                setattr(module, name, build(node, name))
+        return module
+
+    def _make_trainer(self, ours: list[Callback], data: FlowDataModule) -> Trainer:
+        config, folder = self.config, self.folder or Path()
+        settings = {key: value for key, value in config.trainer.items() if value is not None}
+        built = {}
+        for key, group in (("callbacks", config.callbacks), ("logger", config.logger)):
+            nodes = listed(settings.get(key)) + listed(group)
+            built[key] = [build(_inside(folder, node), key) for node in nodes]
+        if built["logger"] and settings.get("logger") is not False:
+            settings["logger"] = built["logger"]
+        for key, kind in _OFF_UNLESS_GIVEN.items():
+            settings.setdefault(key, any(isinstance(each, kind) for each in built["callbacks"]))
+        if config.validates and not any(split.validation.any() for split in data.splits):
+            raise InputError("These settings follow val/error, so validation must be above 0.")
+        if not config.validates:
+            settings["limit_val_batches"] = 0
+        if self.folder is None:
+            settings["loggers"] = []
+        # Under Slurm, Lightning resumes from any hpc_ckpt in this folder, so it is one of our own.
+        settings.setdefault(
+            "default_root_dir", str(folder / ("logs" if self.folder else "gtsp_logs"))
+        )
+        settings.setdefault("num_sanity_val_steps", 0)
+        settings["callbacks"] = [*built["callbacks"], *ours]
+        if config.distributed and settings.get("num_nodes", 1) == 1:
+            os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+            os.environ["MASTER_ADDR"] = "127.0.0.1"
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+        objects = {key: settings.pop(key) for key in ("callbacks", "logger") if key in settings}
+        trainer: Trainer = build(settings, "trainer", **objects)
+        return trainer
+
+
+def _inside(folder: Path, node: Any) -> Any:
+    """The config of a logger or a callback, with its relative folders under the run's."""
+    if not (isinstance(node, Mapping) and "_target_" in node):
+        raise InputError(f"A logger or a callback must be a config with a _target_, not {node!r}.")
+    return {**node, **{key: str(folder / node[key]) for key in _FOLDER_KEYS if node.get(key)}}
 
 
 @contextmanager
-def _contained() -> Iterator[None]:
-    """Undo what Lightning does to the environment, and what silences it."""
-    environment = dict(os.environ)
-    with warnings.catch_warnings(action="ignore"):
-        import_module("lightning.pytorch")  # which sets the levels of its loggers
-    levels = {logger: logger.level for logger in map(logging.getLogger, LIGHTNING_LOGGERS)}
-    try:
-        with warnings.catch_warnings():
-            silence_lightning()
-            yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
-        os.environ.update(environment)
-
-
-@contextmanager
-def _usual_signals(trainer: Trainer) -> Iterator[None]:
+def _usual_errors(trainer: Trainer) -> Iterator[None]:
     """Lightning answers Ctrl-C by exiting and ignoring the next one, and SIGTERM by status 0."""
     handler = signal.getsignal(signal.SIGINT)
     try:
@@ -128,4 +157,9 @@ def _usual_signals(trainer: Trainer) -> Iterator[None]:
         if isinstance(error.__context__, KeyboardInterrupt):
             signal.signal(signal.SIGINT, handler)
             raise KeyboardInterrupt from None
+        raise
+    except ProcessRaisedException as error:  # of which only the text comes back
+        _, diverged, message = str(error).rpartition(f"{TrainingDivergedError.__name__}: ")
+        if diverged:
+            raise TrainingDivergedError(message.strip()) from error
         raise

@@ -13,6 +13,8 @@ def check_flows(flows: Flows, signal: str) -> None:
     """Refuse flows that no model could fill."""
     if not isinstance(flows, Flows):
         raise TypeError(f"Expected Flows, but got {type(flows).__name__}. impute() takes tables.")
+    if signal not in SIGNALS:
+        raise InputError(f"signal must be real, count or ratio, but is {signal!r}.")
     if not flows.observed.any():
         raise InputError("Expected at least one value to fill from, but every cell is empty.")
     value = flows.value

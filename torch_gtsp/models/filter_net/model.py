@@ -70,7 +70,7 @@ class FilterNet(Imputer):
         learning_rate: float = 1e-2,
     ) -> None:
         super().__init__()
-        if not isinstance(filters, list | tuple) or not all(name in _FILTERS for name in filters):
+        if not isinstance(filters, Sequence) or not all(name in _FILTERS for name in filters):
             raise ValueError(
                 f"filters must be a list of {', '.join(_FILTERS)}, but is {filters!r}."
             )

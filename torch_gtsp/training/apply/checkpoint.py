@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import io
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import fields
 from typing import Any
 
 import torch
 
-from torch_gtsp.data import InputError
+from torch_gtsp.data import Features, Flows, InputError
 from torch_gtsp.data.output import as_path, atomic_write
 from torch_gtsp.models.base import CHECKPOINT_FORMAT
 from torch_gtsp.training.config.compose import PathLike
+
+RESUME_FILE = "resume.ckpt"
 
 
 def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
@@ -48,29 +49,14 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
     return content
 
 
-@dataclass(frozen=True)
-class ResumeFile:
-    """The state of an unfinished run, which only a run with the same ``fingerprint`` takes up."""
+def flows_as_data(flows: Flows) -> dict[str, Any]:
+    """``flows`` as tensors and plain data, without the provenance."""
+    parts = {field.name: getattr(flows, field.name) for field in fields(flows)}
+    parts |= {name: dict(vars(part)) for name, part in parts.items() if isinstance(part, Features)}
+    return {**parts, "provenance": None}
 
-    path: Path
-    fingerprint: str
 
-    def save(self, step: int, model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
-        states = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
-        write(self.path, "resume", {"fingerprint": self.fingerprint, "step": step, **states})
-
-    def load(self) -> dict[str, Any] | None:
-        if not self.path.exists():
-            return None
-        advice = "Choose another output_dir, or start again with resume=false."
-        try:
-            saved = read(self.path, "resume")
-        except InputError as error:
-            raise InputError(
-                f"Can't resume from {self.path}, which is damaged. {advice}"
-            ) from error
-        if saved.get("fingerprint") != self.fingerprint:
-            raise InputError(
-                f"{self.path.parent} holds an unfinished run with other data or settings. {advice}"
-            )
-        return saved
+def flows_from_data(parts: dict[str, Any]) -> Flows:
+    """The reverse of ``flows_as_data``."""
+    features = {name: Features(**part) for name, part in parts.items() if isinstance(part, dict)}
+    return Flows(**{**parts, **features})

@@ -11,9 +11,11 @@ import torch
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.models import EdgeMean, Estimate
 from torch_gtsp.models.base import Report, silent
-from torch_gtsp.training.apply.trained import TrainedModel, fit_model, load_model
+from torch_gtsp.training.apply.trained import TrainedModel, load_model
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 from torch_gtsp.training.config.instantiate import build_model, seeded
+from torch_gtsp.training.config.overrides import OPEN_GROUPS
+from torch_gtsp.training.fitting import fit_model
 
 if TYPE_CHECKING:
     from torch_gtsp.data.tables import FilledTable, FlowTable
@@ -55,7 +57,7 @@ class Filler:
             group = key.partition(".")[0]
             if group in _ONLY_FOR_TRAIN:
                 raise InputError(f"{key} is a setting of `gtsp train`. Filling uses every value.")
-            stored = group == "trainer" or (group == "model" and "model" not in self._keys)
+            stored = group in OPEN_GROUPS or (group == "model" and "model" not in self._keys)
             if self.checkpoint is not None and stored:
                 raise InputError(f"{key} can't be set: the checkpoint's model is already trained.")
         allow_imports(self.config_dir)
@@ -109,9 +111,9 @@ class Filler:
         if self.checkpoint is None and not keep and flows.observed.all():
             return fit_model(flows, self.config, EdgeMean()), []
         if self.checkpoint is None:
-            # Other processes make their models from the config: a prepared one may not pickle.
-            source = self._model if self.config.trainer.devices == 1 else self.module
-            return fit_model(flows, self.config, source, report=report), []
+            return fit_model(
+                flows, self.config, self._model, report=report, transductive=not keep
+            ), []
         trained, notes = load_model(self.checkpoint, flows, self._model, report=report)
         if "signal" in self._keys and trained.signal != self.config.signal:
             raise InputError(

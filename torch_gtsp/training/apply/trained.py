@@ -1,11 +1,10 @@
-"""A trained model: fitting one, predicting with it, and keeping it in a checkpoint."""
+"""A trained model: preparing one, predicting with it, and keeping it in a checkpoint."""
 
 from __future__ import annotations
 
-import hashlib
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,24 +12,17 @@ from torch import Tensor
 
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.models import Estimate, Imputer
+from torch_gtsp.models import BatchImputer, Estimate, Imputer, typical_size
 from torch_gtsp.models.base import NINETY_PERCENT, Report, silent
 from torch_gtsp.models.holdout import gap_length, hold_out
-from torch_gtsp.models.scaling import typical_size
 from torch_gtsp.training.apply import checkpoint
 from torch_gtsp.training.apply.matching import Match, Schema
-from torch_gtsp.training.config.compose import Config, PathLike
-from torch_gtsp.training.config.instantiate import (
-    ModelSource,
-    Recipe,
-    build_model,
-    check_arguments,
-    seeded,
-)
-from torch_gtsp.training.loop import optimise
+from torch_gtsp.training.config.compose import PathLike
+from torch_gtsp.training.config.instantiate import build_model, check_arguments, seeded
+from torch_gtsp.training.divergence import TrainingDivergedError
 from torch_gtsp.training.signals import SIGNALS, additive, check_flows
 
-RESUME_FILE = "resume.ckpt"
+_HELD_OUT_SHARE = 0.15  # to measure the error of a model that knows none: few, so gaps hardly grow
 _ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
 
 
@@ -65,8 +57,8 @@ class TrainedModel:
             if flows.observed.all():
                 spread = torch.zeros_like(value), value.clone(), value.clone()
                 return Estimate(value, *spread) if std else Estimate(value)
-            match = _match(self.model, self._layout, flows, self.signal)
-            given = match.flows.with_values(match.flows.value / self._unit)
+            match = self._inputs(flows)
+            given = match.flows.with_values(match.flows.value.clone())  # the model may write to it
             self.model.eval()
             found = self.model.predict(given, std=std)
             _check_estimate(found, type(self.model).__name__, len(given.value))
@@ -95,16 +87,46 @@ class TrainedModel:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically."""
-        content = {
+        state = dict(self.model.state_dict())
+        checkpoint.write(path, "model", {**self._description(), "state_dict": state})
+
+    def _finish(self, seed: int) -> None:
+        # A resumed run has drawn fewer random numbers by now, so start from a known state again.
+        with seeded(seed):
+            self.model.eval()
+            self.model.finish()
+
+    def _description(self) -> dict[str, Any]:
+        """All of a checkpoint but the model's state."""
+        return {
             "version": self.model.checkpoint_format,
             "model": type(self.model).__name__,
             "arguments": self._arguments,
-            "state_dict": dict(self.model.state_dict()),
             "layout": asdict(self._layout),
+            "transfers": self.model.transfers,
             "signal": self.signal,
             "unit": self._unit,
         }
-        checkpoint.write(path, "model", content)
+
+    def _inputs(self, flows: Flows) -> Match:
+        """``flows`` with the model's edges, and in its unit."""
+        flows = additive(flows, self.signal)
+        match = Match.unchanged(flows)
+        if not self.model.transfers:
+            match = self._layout.match(flows, self.signal == "count")
+        if self._unit == 1:
+            return match
+        return replace(match, flows=match.flows.with_values(match.flows.value / self._unit))
+
+    def _prepare(self, graphs: Sequence[Flows], seed: int) -> None:
+        model = self.model
+        with seeded(seed):
+            given = [_for_autograd(self._inputs(flows).flows) for flows in graphs]
+            model.signal = self.signal
+            if len(given) > 1 and isinstance(model, BatchImputer):
+                model.prepare_graphs(given)
+            else:
+                model.prepare(given[0])
 
     def _as_values(self, found: Tensor, flows: Flows, sign: Tensor, clip: bool = False) -> Tensor:
         """Values of the table's kind. With ``clip``, infinity becomes the largest number."""
@@ -122,76 +144,80 @@ class TrainedModel:
 
     def _finite(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():
-            raise InputError(
+            raise TrainingDivergedError(
                 f"{type(self.model).__name__} gave no finite value for "
                 f"{int((~values.isfinite()).sum())} cells. Try another model, such as model=linear."
             )
         return values
 
 
-def fit_model(
-    flows: Flows,
-    config: Config,
-    source: ModelSource | None = None,
-    *,
-    report: Report = silent,
-    folder: Path | None = None,
+def prepare_model(model: Imputer, graphs: Sequence[Flows], signal: str, seed: int) -> TrainedModel:
+    """Make the model's parameters for these training cells. It has yet to learn, and to finish."""
+    for flows in graphs:
+        check_flows(flows, signal)
+    if len(graphs) > 1:
+        _allow_many_graphs(model)
+    first = additive(graphs[0], signal)
+    unit = 1.0 if signal == "count" or model.rescales else _unit(first)
+    trained = TrainedModel(model, signal, Schema.of(first), unit, _plain_arguments(model))
+    trained._prepare(graphs, seed)
+    return trained
+
+
+def remake_model(
+    stored: Mapping[str, Any],
+    graphs: Sequence[Flows],
+    model: torch.nn.Module | None,
+    report: Report | None = None,
+    name: PathLike = "The checkpoint",
 ) -> TrainedModel:
-    """Train on the observed cells. With a ``folder``, the run is logged there and can resume."""
-    source = config.model if source is None else source
-    with seeded(config.seed):
-        check_flows(flows, config.signal)
-        flows = additive(flows, config.signal)
-        source = build_model(source) if config.trainer.devices == 1 else source
-        rescales = isinstance(source, Imputer) and source.rescales
-        unit = 1.0 if config.signal == "count" or rescales else _unit(flows)
-        recipe = Recipe(source, _rescaled(flows, unit), config.signal, config.seed)
-        resume = None
-        if folder is not None:
-            resume = checkpoint.ResumeFile(folder / RESUME_FILE, _fingerprint(flows, config))
-        model = recipe.prepare(report)
-        optimise(model, recipe, config.trainer, report, folder, resume)
-    # A resumed run has drawn fewer random numbers by now, so start from a known state again.
-    with seeded(config.seed):
-        model.eval()
-        model.finish()
-        return TrainedModel(model, config.signal, Schema.of(flows), unit, _plain_arguments(model))
+    """The model that a checkpoint describes, prepared for ``graphs`` and ready for its state."""
+    try:
+        layout, signal, unit = Schema(**stored["layout"]), stored["signal"], float(stored["unit"])
+        kind, arguments = stored["model"], stored["arguments"]
+        if signal not in SIGNALS:
+            raise KeyError(signal)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is damaged: it lacks a part of a checkpoint.") from error
+    with seeded(0):
+        made = _our_model(kind, arguments, name) if model is None else build_model(model)
+    if type(made).__name__ != kind:
+        raise InputError(f"{name} doesn't fit this {type(made).__name__}. It holds a {kind}.")
+    made.checkpoint_format, made.report = stored["version"], report or made.report
+    made.transfers = bool(stored.get("transfers", made.transfers))
+    for flows in graphs:
+        check_flows(flows, signal)
+    trained = TrainedModel(made, signal, layout, unit, arguments)
+    trained._prepare(graphs, 0)
+    return trained
 
 
 def load_model(
-    path: PathLike, flows: Flows, source: ModelSource | None = None, *, report: Report = silent
+    path: PathLike, flows: Flows, model: torch.nn.Module | None = None, *, report: Report = silent
 ) -> tuple[TrainedModel, list[str]]:
     """Restore a checkpoint for use on ``flows``, and say what matching their edges assumed."""
     with seeded(0):
         stored = checkpoint.read(path, "model")
+        trained = remake_model(stored, [flows], model, report, path)
         try:
-            layout, signal, unit = Schema(**stored["layout"]), stored["signal"], stored["unit"]
-            if signal not in SIGNALS:
-                raise KeyError(signal)
-            name, arguments, state = stored["model"], stored["arguments"], stored["state_dict"]
-            unit = float(unit)
-        except (KeyError, TypeError, IndexError, AttributeError) as error:
-            raise InputError(f"{path} is damaged: it lacks a part of a checkpoint.") from error
-        check_flows(flows, signal)
-        model = _our_model(name, arguments, path) if source is None else build_model(source)
-        model.checkpoint_format = stored["version"]
-        match = _match(model, layout, flows, signal)
-        Recipe(model, _rescaled(match.flows, unit), signal, 0).prepare(report)
-        try:
-            if type(model).__name__ != name:
-                raise TypeError(f"It is a {name}.")
-            model.load_state_dict(state)
+            trained.model.load_state_dict(stored.get("state_dict", {}))
         except (RuntimeError, TypeError, AttributeError) as error:
             raise InputError(
-                f"The model in {path} doesn't fit this {type(model).__name__}. "
+                f"The model in {path} doesn't fit this {type(trained.model).__name__}. "
                 + " ".join(str(error).split())[:300]
             ) from error
-        return TrainedModel(model, signal, layout, unit, arguments), match.notes
+        return trained, trained._inputs(flows).notes
 
 
-def _match(model: Imputer, layout: Schema, flows: Flows, signal: str) -> Match:
-    flows = additive(flows, signal)
-    return Match.unchanged(flows) if model.transfers else layout.match(flows, signal == "count")
+def _allow_many_graphs(model: Imputer) -> None:
+    """A plain network is taken to have nothing tied to a graph, and a simple method has nothing."""
+    if isinstance(model, models.NetworkImputer) or type(model).prepare is Imputer.prepare:
+        model.transfers = True
+    elif not (isinstance(model, BatchImputer) and model.transfers):
+        raise InputError(
+            f"{type(model).__name__} learns one graph, but was given several. For many, use "
+            "model=flow_net, a torch.nn.Module, or a BatchImputer of your own."
+        )
 
 
 def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:
@@ -215,38 +241,25 @@ def _unit(flows: Flows) -> float:
     return math.ldexp(0.5, math.frexp(size)[1])
 
 
-def _rescaled(flows: Flows, unit: float) -> Flows:
-    """A copy in the model's unit. Autograd can use it even if it was made in inference mode."""
+def _for_autograd(flows: Flows) -> Flows:
+    """A copy that the model may change, and that autograd can use if it was made without."""
+    parts = flows.edge, flows.edge_index, flows.grid.step, flows.time
+    if not any(part is not None and part.is_inference() for part in parts):
+        return flows.with_values(flows.value.clone())
     time = None if flows.time is None else flows.time.clone()
     ends, edge = flows.edge_index.clone(), flows.edge.clone()
-    return replace(flows, edge_index=ends, edge=edge, value=flows.value / unit, time=time)
+    return replace(flows, edge_index=ends, edge=edge, value=flows.value.clone(), time=time)
 
 
 def _held_out_std(model: Imputer, flows: Flows) -> Tensor:
     """Each edge's root mean square error, drawn toward the overall one where it has few cells."""
-    held = hold_out(flows, torch.Generator().manual_seed(0), 0.15, gap_length(flows))
+    held = hold_out(flows, torch.Generator().manual_seed(0), _HELD_OUT_SHARE, gap_length(flows))
     if not held.any():
         return flows.value.nanmean().abs().expand_as(flows.value)
     squares = (model.predict(flows.hide(held)).mean - flows.value)[held].square()
     total = torch.bincount(flows.edge[held], squares, flows.num_edges)
     count = torch.bincount(flows.edge[held], minlength=flows.num_edges)
     return ((total + squares.mean()) / (count + 1)).sqrt()[flows.edge]
-
-
-def _fingerprint(flows: Flows, config: Config) -> str:
-    trainer = config.trainer
-    settings = config.model, config.seed, config.signal, trainer.steps, trainer.learning_rate
-    digest = hashlib.sha256(repr(settings).encode())
-    for part in (
-        flows.edge_index,
-        flows.edge,
-        flows.time,
-        flows.observed,
-        flows.value.nan_to_num(),
-    ):
-        if part is not None:
-            digest.update(part.numpy().tobytes())
-    return digest.hexdigest()
 
 
 def _plain_arguments(model: Imputer) -> dict[str, Any] | None:

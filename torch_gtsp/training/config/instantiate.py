@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import inspect
 import random
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,10 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from torch_gtsp.data import Flows, InputError
+from torch_gtsp.errors import InputError
 from torch_gtsp.models import Imputer, NetworkImputer
-from torch_gtsp.models.base import Report, silent
-
-ModelSource = Mapping[str, Any] | torch.nn.Module
+from torch_gtsp.training.config.loader import GLOBAL_STATE
+from torch_gtsp.training.config.schema import closest
 
 _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
     "int": ("a whole number", (int,)),
@@ -28,16 +28,29 @@ _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
 }
 
 
-class TrainingDivergedError(InputError):
-    """Training reached a loss that is not finite."""
+def build(node: Mapping[str, Any], key: str, **given: Any) -> Any:
+    """What Hydra's ``instantiate`` makes of the config under ``key``, with plain errors."""
+    if not node.get("_partial_"):
+        return call(node, key, **given)
+    target = function_of(node, key)
+    _check_names(target.func, target.keywords, key)
+    return target
 
 
 def call(node: Mapping[str, Any], key: str, *args: Any, **given: Any) -> Any:
     """Call the ``_target_`` of the config under ``key``, and let its own errors through."""
+    target = function_of(node, key)
+    check_arguments(target.func, target.keywords | given, key, len(target.args) + len(args))
+    return target(*args, **given)
+
+
+def function_of(node: Mapping[str, Any], key: str) -> partial[Any]:
+    """The ``_target_`` of the config under ``key``, with the config's arguments."""
+    # Text has been resolved once, and Hydra would look in it for interpolations again.
+    text = {k: v for k, v in node.items() if isinstance(v, str) and not k.startswith("_")}
     try:
-        target = instantiate(dict(node), _partial_=True, _convert_="all")
-        check_arguments(target.func, target.keywords | given, key, len(args))
-        return target(*args, **given)
+        rest = {name: value for name, value in node.items() if name not in text}
+        target: partial[Any] = instantiate(rest, _partial_=True, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, ImportError):
@@ -46,6 +59,8 @@ def call(node: Mapping[str, Any], key: str, *args: Any, **given: Any) -> Any:
                 "must be installed, or lie in the folder given by --config-dir."
             ) from error
         raise cause from None
+    target.keywords.update(text)
+    return target
 
 
 def check_arguments(
@@ -53,6 +68,7 @@ def check_arguments(
 ) -> None:
     """Refuse arguments that ``target`` lacks, or that are not the plain type it declares."""
     signature = inspect.signature(target)
+    _check_names(target, arguments, key)
     try:
         signature.bind(*[None] * positional, **arguments)
     except TypeError as error:
@@ -67,42 +83,47 @@ def check_arguments(
             raise InputError(f"{key}.{name} must be {expected}, but is {value!r}.")
 
 
-def build_model(source: ModelSource) -> Imputer:
+def _check_names(target: Callable[..., Any], arguments: Mapping[str, Any], key: str) -> None:
+    known = inspect.signature(target).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        for name in arguments:
+            if name not in known:
+                hint = f" Did you mean {right}?" if (right := closest(name, known)) else ""
+                raise InputError(
+                    f"The settings of {key} don't fit: unexpected keyword argument {name!r}.{hint}"
+                )
+
+
+def build_model(source: Mapping[str, Any] | torch.nn.Module | None) -> Imputer:
     """The model of a config. A plain module is wrapped, so that it can be trained."""
-    model = source if isinstance(source, torch.nn.Module) else call(source, "model")
+    model = call(source, "model") if isinstance(source, Mapping) else source
     if not isinstance(model, torch.nn.Module):
         raise InputError(f"A model must be a torch.nn.Module, but got {type(model).__name__}.")
-    return model if isinstance(model, Imputer) else NetworkImputer(model)
+    found: Any = model.model if is_imputation_module(model) else model
+    return found if isinstance(found, Imputer) else NetworkImputer(found)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All it takes to make the same untrained model again, in this process or another."""
-
-    source: ModelSource
-    flows: Flows
-    signal: str
-    seed: int
-
-    def prepare(self, report: Report = silent) -> Imputer:
-        with seeded(self.seed):
-            model = build_model(self.source)
-            model.signal, model.report = self.signal, report
-            model.prepare(self.flows)
-        return model
+def is_imputation_module(source: Any) -> bool:
+    """``isinstance(source, ImputationModule)``, without importing Lightning to find out."""
+    kind = getattr(sys.modules.get("torch_gtsp.training.module"), "ImputationModule", ())
+    return isinstance(source, kind)
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Work from a fixed random state and with gradients on, then give the caller theirs back."""
-    states = random.getstate(), np.random.get_state()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    try:
-        with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
-            random.seed(seed)
-            np.random.seed(seed % 2**32)
-            torch.default_generator.manual_seed(seed)
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+    """Work from a fixed random state and with gradients on, then give the caller theirs back.
+
+    The generators belong to the whole process, so threads take turns.
+    """
+    with GLOBAL_STATE:
+        states = random.getstate(), np.random.get_state()
+        devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+        try:
+            with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
+                random.seed(seed)
+                np.random.seed(seed % 2**32)
+                torch.default_generator.manual_seed(seed)
+                yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from torch import Tensor
 
@@ -21,37 +22,50 @@ from torch_gtsp.data.output import atomic_write, check_writable
 from torch_gtsp.errors import counted
 from torch_gtsp.models import simple_methods
 from torch_gtsp.models.base import Report, silent
-from torch_gtsp.training.apply.trained import RESUME_FILE, TrainedModel, fit_model
+from torch_gtsp.training.apply.checkpoint import RESUME_FILE
+from torch_gtsp.training.apply.trained import TrainedModel, prepare_model
 from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.config.instantiate import call
-from torch_gtsp.training.experiment.scores import DataSplit, relative_squared_error, split_cells
+from torch_gtsp.training.config.instantiate import build_model, call
+from torch_gtsp.training.experiment.scores import relative_squared_error
+from torch_gtsp.training.fitting import Fit
 from torch_gtsp.training.signals import check_flows
+from torch_gtsp.training.splits import DataSplit, as_graphs, split_graphs
 
 CONFIG_FILE, METRICS_FILE = "config.yaml", "metrics.json"
 _MODEL_FILE, _PLOT_FILE = "model.ckpt", "plot.png"
 
 
 def run(
-    config: Config, *, report: Report = silent, say: Callable[[str], None] = lambda line: None
+    config: Config,
+    flows: Flows | Sequence[Flows] | None = None,
+    model: torch.nn.Module | None = None,
+    *,
+    report: Report = silent,
+    say: Callable[[str], None] = lambda line: None,
 ) -> dict[str, Any]:
-    """Do the run, and return what it writes to ``metrics.json``."""
+    """Do the run, on the config's dataset and model unless given others, and return its metrics."""
     with _output_folder(config.output_dir) as folder:
-        config = replace(config, output_dir=str(folder))
-        flows = call(config.dataset, "dataset")
-        check_flows(flows, config.signal)
-        split = split_cells(flows, config)
-        say(_summary(flows, split, config))
+        graphs = as_graphs(call(config.dataset or {}, "dataset") if flows is None else flows)
+        config = replace(_with_objects(config, flows, model), output_dir=str(folder))
+        for graph in graphs:
+            check_flows(graph, config.signal)
+        splits = split_cells(graphs, config)
+        whole = DataSplit(*map(torch.cat, zip(*(vars(s).values() for s in splits), strict=True)))
+        say(_summary(graphs, whole, config))
         if not config.resume:
             (folder / RESUME_FILE).unlink(missing_ok=True)
 
-        given = flows.hide(split.test)
-        training = given.hide(split.validation)
-        trained = fit_model(training, config, report=report, folder=folder)
+        given = [graph.hide(split.test) for graph, split in zip(graphs, splits, strict=True)]
+        validation, truth = [s.validation for s in splits], torch.cat([g.value for g in graphs])
+        fit = Fit(config, report, folder)
+        trained = fit.run(given, validation, model)
         validation_error = None
-        if split.validation.any():
-            guess = trained.predict(training).mean[split.validation]
-            validation_error = relative_squared_error(guess, given.value[split.validation])
-        filled = trained.predict(given).mean
+        if whole.validation.any():
+            guess = _filled(trained, [g.hide(v) for g, v in zip(given, validation, strict=True)])
+            validation_error = relative_squared_error(
+                guess[whole.validation], truth[whole.validation]
+            )
+        filled = _filled(trained, given)
         for line in trained.describe():
             say(line)
         simple = _simple_estimates(given, config, report)
@@ -60,12 +74,25 @@ def run(
             **config.names,
             "seed": config.seed,
             "validation_error": validation_error,
-            **_scores(filled, simple, flows, split.test, config.signal == "count"),
-            "cells": {name: int(cells.sum()) for name, cells in vars(split).items()},
+            **_scores(filled, simple, truth, whole.test, config.signal == "count"),
+            "cells": {name: int(cells.sum()) for name, cells in vars(whole).items()},
         }
-        _write(folder, config, trained, plot.overview(given, filled, truth=flows.value), metrics)
+        fit.log({"val/error": validation_error, "test/error": metrics["error"]})
+        first = graphs[0].value
+        figure = plot.overview(given[0], filled[: len(first)], truth=first)
+        _write(folder, config, trained, figure, metrics)
     say(f"Wrote {METRICS_FILE}, {CONFIG_FILE}, {_MODEL_FILE} and {_PLOT_FILE} to {folder}")
     return metrics
+
+
+def split_cells(graphs: Sequence[Flows], config: Config) -> list[DataSplit]:
+    """The training, validation and test cells of each graph."""
+
+    def mask(flows: Flows, *, generator: torch.Generator, **kwargs: Any) -> Tensor:
+        cells: Tensor = call({**config.mask, **kwargs}, "mask", flows, generator=generator)
+        return cells
+
+    return split_graphs(graphs, mask, config.validation, config.seed)
 
 
 def new_folder(parent: str) -> Path:
@@ -106,32 +133,48 @@ def _output_folder(name: str | None) -> Iterator[Path]:
                 folder.rmdir()
 
 
-def _summary(flows: Flows, split: DataSplit, config: Config) -> str:
+def _with_objects(config: Config, flows: Any, model: torch.nn.Module | None) -> Config:
+    """Flows and a module that were given as objects have no config to save."""
+    if flows is not None:
+        config = replace(config, dataset=None, names={**config.names, "dataset": "flows"})
+    if model is not None:
+        own = getattr(inner := build_model(model), "network", inner)
+        config = replace(config, model=None, names={**config.names, "model": type(own).__name__})
+    return config
+
+
+def _summary(graphs: Sequence[Flows], split: DataSplit, config: Config) -> str:
     train, validation, test = (f"{int(cells.sum()):,}" for cells in vars(split).values())
-    credit = "" if flows.provenance is None else f"{flows.provenance}\n"
+    first, edges = graphs[0], counted(sum(graph.num_edges for graph in graphs), "edge")
+    size = f"{edges}, {counted(len(first.grid.times), 'step')}"
+    credit = "" if first.provenance is None else f"{first.provenance}\n"
     return (
-        f"{config.names['dataset']}: {counted(flows.num_edges, 'edge')}, "
-        f"{counted(len(flows.grid.times), 'step')}. "
+        f"{config.names['dataset']}: "
+        f"{size if len(graphs) == 1 else f'{len(graphs):,} graphs, {edges}'}. "
         f"Cells: {train} to train, {validation} to validate, {test} to test.\n{credit}"
     )
 
 
-def _simple_estimates(given: Flows, config: Config, report: Report) -> dict[str, Tensor]:
-    methods, estimates = simple_methods(given), {}
+def _filled(trained: TrainedModel, graphs: Sequence[Flows]) -> Tensor:
+    return torch.cat([trained.predict(flows).mean for flows in graphs])
+
+
+def _simple_estimates(given: Sequence[Flows], config: Config, report: Report) -> dict[str, Tensor]:
+    methods, estimates = simple_methods(given[0]), {}
     for name, method in methods.items():
-        estimates[name] = fit_model(given, config, method).predict(given).mean
+        estimates[name] = _filled(prepare_model(method, given, config.signal, config.seed), given)
         report("Simple methods", len(estimates) / len(methods))
     return estimates
 
 
 def _scores(
-    filled: Tensor, simple: dict[str, Tensor], flows: Flows, test: Tensor, counts: bool
+    filled: Tensor, simple: dict[str, Tensor], truth: Tensor, test: Tensor, counts: bool
 ) -> dict[str, Any]:
     def error(estimate: Tensor) -> float:
-        return relative_squared_error(estimate[test], flows.value[test])
+        return relative_squared_error(estimate[test], truth[test])
 
     def inexact(estimate: Tensor) -> float:
-        return float((estimate != flows.value)[test].double().mean())
+        return float((estimate != truth)[test].double().mean())
 
     scores = {"error": error(filled), "baselines": {k: error(v) for k, v in simple.items()}}
     if counts:
@@ -146,9 +189,8 @@ def _write(
     """The metrics go last, so that they mark a finished run."""
     trained.save(folder / _MODEL_FILE)
     plot.save(figure, folder / _PLOT_FILE)
-    settings = {key: value for key, value in asdict(config).items() if key != "names"}
     for name, text in (
-        (CONFIG_FILE, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)),
+        (CONFIG_FILE, yaml.safe_dump(config.settings(), sort_keys=False, allow_unicode=True)),
         (METRICS_FILE, json.dumps(_finite(metrics), indent=2) + "\n"),
     ):
         with atomic_write(folder / name) as temporary:

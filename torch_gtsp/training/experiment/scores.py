@@ -1,44 +1,9 @@
-"""The three sets of cells, and errors on them."""
+"""The error by which models are compared."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
-
-from torch_gtsp.data import Flows, InputError
-from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.config.instantiate import call
-
-
-@dataclass(frozen=True)
-class DataSplit:
-    """Disjoint sets of observed cells, which together are all of them."""
-
-    train: Tensor
-    validation: Tensor
-    test: Tensor
-
-
-def split_cells(flows: Flows, config: Config) -> DataSplit:
-    """The mask picks the test cells, and then validation cells of the same pattern."""
-    generator = torch.Generator().manual_seed(config.seed)
-    # The mask is shown where the values are, but not what they are.
-    pattern = flows.with_values(torch.zeros_like(flows.value)).hide(~flows.observed)
-    test = call(config.mask, "mask", pattern, generator=generator) & flows.observed
-    validation = torch.zeros_like(test)
-    if config.validation:
-        smaller = {**config.mask, "share": config.validation}
-        try:
-            validation = call(smaller, "mask", pattern.hide(test), generator=generator)
-        except InputError as error:
-            raise InputError(
-                "The mask leaves too few cells to keep some for validation. "
-                "Lower mask.share, or set validation=0."
-            ) from error
-    validation = validation & flows.observed & ~test
-    return DataSplit(flows.observed & ~test & ~validation, validation, test)
 
 
 def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:

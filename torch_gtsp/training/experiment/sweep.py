@@ -15,26 +15,25 @@ from typing import Any
 
 import pandas as pd
 import yaml
-from hydra._internal.hydra import Hydra
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from hydra.version import setbase
 from omegaconf import DictConfig
 
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import check_writable
 from torch_gtsp.training.config import compose as configs
 from torch_gtsp.training.config.compose import Config, PathLike
-from torch_gtsp.training.config.instantiate import TrainingDivergedError
+from torch_gtsp.training.config.loader import application
+from torch_gtsp.training.config.overrides import expand
+from torch_gtsp.training.divergence import TrainingDivergedError
 from torch_gtsp.training.experiment.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
 _SWEEP_FILE = "multirun.yaml"
 _PLUGINS = {
-    "sweep=optuna": "hydra_optuna_sweeper",
-    "hydra/launcher=joblib": "hydra_joblib_launcher",
-    "hydra/launcher=slurm": "hydra_submitit_launcher",
-    "hydra/launcher=slurm_local": "hydra_submitit_launcher",
+    "sweep=optuna": ("optuna", "hydra_plugins.torch_gtsp_optuna"),
+    "hydra/launcher=joblib": ("hydra_plugins.hydra_joblib_launcher",),
+    "hydra/launcher=slurm": ("hydra_plugins.hydra_submitit_launcher",),
+    "hydra/launcher=slurm_local": ("hydra_plugins.hydra_submitit_launcher",),
 }
 
 
@@ -43,7 +42,7 @@ def sweep(
 ) -> Path:
     """Call ``run`` for each job, and return the folder that holds a numbered folder for each."""
     for word in _PLUGINS.keys() & set(overrides):
-        if not (find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{_PLUGINS[word]}")):
+        if not (find_spec("hydra_plugins") and all(map(find_spec, _PLUGINS[word]))):
             raise InputError(
                 f"{word} needs a plugin. In the project's folder: pip install '.[sweeps]'"
             )
@@ -60,17 +59,15 @@ def sweep(
     folder = new_folder("multirun") if named is None else Path(str(named)).expanduser()
     make_folder(folder)
     check_writable(folder / _SWEEP_FILE)
-    others = [word for word in overrides if not word.startswith("output_dir=")]
+    with configs.explained(overrides, config_dir):
+        others = [word for word in expand(overrides) if not word.startswith("output_dir=")]
     _check_unused(folder, others)
     place = configs.as_overrides({"hydra.sweep.dir": folder})
-    setbase("1.3")
     handlers, level = logging.root.handlers[:], logging.root.level
     try:
-        hydra = Hydra.create_main_hydra2("gtsp", configs.search_path(config_dir))
-        with configs.explained(overrides, config_dir):
-            hydra.multirun("config", _Job(run, config_dir, searching), others + place)
+        with application(config_dir) as app, configs.explained(overrides, config_dir):
+            app.multirun("config", _Job(run, config_dir, searching), others + place)
     finally:
-        GlobalHydra.instance().clear()
         logging.root.handlers[:] = handlers
         logging.root.setLevel(level)
     return folder
@@ -101,12 +98,26 @@ class _Job:
         runtime = HydraConfig.get().runtime
         config = replace(configs.check(composed, runtime.choices), output_dir=runtime.output_dir)
         try:
-            error: float | None = self.run(config)["validation_error"]
+            error: float | None = (_finished(config) or self.run(config))["validation_error"]
         except TrainingDivergedError:
             if not self.searching:
                 raise
-            return math.inf  # a search learns from this, and goes on
-        return error
+            error = None
+        # A search learns from a trial that diverged, and goes on.
+        return math.inf if self.searching and (error is None or math.isnan(error)) else error
+
+
+def _finished(config: Config) -> dict[str, Any] | None:
+    """The metrics of this very run, if an earlier sweep finished it."""
+    folder = Path(str(config.output_dir))
+    try:
+        metrics = json.loads((folder / METRICS_FILE).read_text(encoding="utf-8"))
+        saved = configs.flatten(yaml.safe_load((folder / CONFIG_FILE).read_text(encoding="utf-8")))
+    except (OSError, ValueError, AttributeError, yaml.YAMLError):
+        return None
+    now = configs.flatten(config.settings())
+    same = all(now.get(key) == value for key, value in saved.items() if key != "output_dir")
+    return metrics if same and config.resume and "validation_error" in metrics else None
 
 
 def gather(folder: PathLike) -> pd.DataFrame:

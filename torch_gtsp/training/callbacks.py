@@ -1,0 +1,82 @@
+"""What ``gtsp train``, ``fit`` and ``impute`` add to Lightning's loop."""
+
+from __future__ import annotations
+
+import atexit
+import time
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from torch_gtsp.models.base import Report
+from torch_gtsp.training.quiet import silence_lightning
+from torch_gtsp.training.sampling import step_seed
+
+_OTHER_STREAM = 0x9E3779B9  # sets the global generator apart from the one that draws the cells
+
+
+class Progress(Callback):
+    """Reports the share of the steps that are done."""
+
+    def __init__(self, report: Report) -> None:
+        self.report = report
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
+        if trainer.is_global_zero:
+            self.report("Training", min(trainer.global_step / max(module.model.steps, 1), 1))
+
+
+class SeedEachStep(Callback):
+    """Makes dropout repeatable from any step on, by seeding the global generator before each."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *more: Any) -> None:
+        seed = step_seed(self.seed, trainer.global_rank, trainer.fit_loop.total_batch_idx)
+        on_cpu = module.device.type == "cpu"
+        (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed ^ _OTHER_STREAM)
+
+
+class LossLog(Callback):
+    """Adds to each logged row the mean ``loss`` since the last, and the ``learning_rate``."""
+
+    def __init__(self) -> None:
+        self._losses: list[float] = []
+        self._rate = 0.0
+
+    def on_before_backward(self, trainer: Trainer, module: Any, loss: torch.Tensor) -> None:
+        self._losses.append(loss.item() * trainer.accumulate_grad_batches)
+        self._rate = trainer.optimizers[0].param_groups[0]["lr"]
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
+        if self._losses:
+            # Lightning numbers a row by the steps before it, unless it is told otherwise.
+            row = {"loss": sum(self._losses) / len(self._losses), "learning_rate": self._rate}
+            module.log_dict({**row, "step": float(trainer.global_step)}, batch_size=1)
+        if trainer.global_step % max(trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            self._losses = []
+
+
+class QuietProcesses(Callback):
+    """Keeps the processes that training spawns as quiet as the first, from start to exit."""
+
+    def __reduce__(self) -> tuple[Any, tuple[()]]:
+        return _in_new_process, ()
+
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.world_size > 1:
+            atexit.register(_leave_group)
+
+
+def _in_new_process() -> QuietProcesses:
+    silence_lightning()
+    return QuietProcesses()
+
+
+def _leave_group() -> None:
+    """Stop Gloo's threads before the interpreter does: one that wants the GIL later aborts."""
+    time.sleep(0.5)  # hands them the GIL, to free the tensors of the last exchange
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()

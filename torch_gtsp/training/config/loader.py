@@ -1,0 +1,67 @@
+"""A Hydra of our own, which neither disturbs the caller's nor sees the configs that it stored."""
+
+from __future__ import annotations
+
+import copy
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.utils import JobRuntime
+from hydra.version import VersionBase, setbase
+
+from torch_gtsp.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# Held by whoever borrows what the whole process shares: Hydra, random generators, the environment.
+GLOBAL_STATE = threading.RLock()
+
+_HYDRAS_OWN = "hydra", "_dummy"
+_VERSION_BASE: dict[str, Any] = {"version_base": "1.3"} if hydra.__version__ < "1.4" else {}
+
+
+@contextmanager
+def application(config_dir: PathLike | None) -> Iterator[Any]:
+    """Hydra's application for our configs and those in the user's folder."""
+    if config_dir is not None and not Path(config_dir).is_dir():
+        raise InputError(f"Expected a folder of configs, but there is none at {config_dir}.")
+    with GLOBAL_STATE:
+        base = VersionBase.instance().version_base
+        try:
+            if _VERSION_BASE:
+                setbase(_VERSION_BASE["version_base"])
+            yield _application(None if config_dir is None else str(Path(config_dir).resolve()))
+        finally:
+            VersionBase.instance().version_base = base
+
+
+@lru_cache(maxsize=16)
+def _application(folder: str | None) -> Any:
+    app = _detached(hydra.initialize_config_module, "torch_gtsp.conf")
+    sources = app.config_loader.get_sources()
+    if folder is not None:
+        theirs = _detached(hydra.initialize_config_dir, folder).config_loader.get_sources()
+        sources.insert(-1, next(source for source in theirs if source.provider == "main"))
+    # Hydra 1.3 would apply any schema that the caller stored under the name of one of our configs.
+    store = sources[-1].store = copy.copy(sources[-1].store)
+    store.repo = {name: node for name, node in store.repo.items() if name.startswith(_HYDRAS_OWN)}
+    return app
+
+
+def _detached(initialize: Any, place: str) -> Any:
+    """The application that ``initialize`` makes. The caller's own stays the global one."""
+    home, job = GlobalHydra.instance(), JobRuntime.instance()
+    theirs, conf = home.hydra, copy.deepcopy(job.conf)
+    home.clear()
+    try:
+        initialize(place, job_name="gtsp", **_VERSION_BASE)
+        return home.hydra
+    finally:
+        home.hydra, job.conf = theirs, conf

@@ -1,0 +1,33 @@
+"""The default schedule of the learning rate."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from torch_gtsp.errors import InputError, whole_number
+
+
+class WarmupCosine(LRScheduler):
+    """Raises the learning rate in a straight line, while a cosine takes it to zero at the end.
+
+    Args:
+        optimizer: The optimiser, whose rate is the peak.
+        total_steps: The step at which the rate reaches zero. It may be changed during training.
+        warmup: The share of the steps over which the rate rises.
+    """
+
+    def __init__(self, optimizer: Optimizer, total_steps: int, warmup: float = 0.05) -> None:
+        if not 0 <= warmup <= 1:
+            raise InputError(f"warmup must be a share from 0 to 1, but is {warmup}.")
+        self.total_steps, self.warmup = whole_number(total_steps, "total_steps", 1), warmup
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[float | Tensor]:
+        step, total = self.last_epoch, self.total_steps
+        rise = min((step + 1) / max(math.ceil(self.warmup * total), 1), 1)
+        decay = (1 + math.cos(math.pi * min(step / total, 1))) / 2
+        return [peak * rise * decay for peak in self.base_lrs]
