@@ -1,6 +1,7 @@
 """Downloads, from a server on loopback."""
 
 import hashlib
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -19,7 +20,8 @@ class Handler(BaseHTTPRequestHandler):
         fault = self.server.fault
         if fault == "no answer":
             return
-        self.send_response(404 if fault == "gone" else 200)
+        busy = fault == "busy" or (fault == "busy twice" and len(self.server.asked) <= 2)
+        self.send_response(503 if busy else 404 if fault == "gone" else 200)
         self.send_header("Content-Length", str(len(BODY)))
         self.end_headers()
         self.wfile.write({"cut": BODY[:100], "changed": BODY.lower()}.get(fault, BODY))
@@ -33,6 +35,7 @@ def server(monkeypatch, tmp_path):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.asked, server.fault = [], None
         monkeypatch.setattr(cache, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(cache, "_RETRY_SECONDS", (0, 0, 0))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("GTSP_DATA", str(tmp_path))
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
@@ -48,7 +51,13 @@ def test_a_file_is_downloaded_once(server, tmp_path):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("cut", "cut"), ("no answer", "failed"), ("changed", "wrong checksum"), ("gone", "404")],
+    [
+        ("cut", "cut"),
+        ("no answer", "failed"),
+        ("changed", "wrong checksum"),
+        ("gone", "404"),
+        ("busy", "503"),
+    ],
 )
 def test_a_failed_download_says_what_to_put_where_and_leaves_nothing(
     server, tmp_path, fault, cause
@@ -60,6 +69,24 @@ def test_a_failed_download_says_what_to_put_where_and_leaves_nothing(
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
     server.fault = None
     assert FILE.fetch().read_bytes() == BODY
+
+
+def test_only_a_busy_server_is_asked_again(server):
+    server.fault = "busy twice"
+    (path := FILE.fetch()).unlink()
+    server.fault = "gone"
+    with pytest.raises(InputError):
+        FILE.fetch()
+    assert (len(server.asked), path.exists()) == (4, False)
+
+
+@pytest.mark.parametrize("umask", [0o002, 0o077])
+def test_a_download_follows_the_umask(server, umask):
+    earlier = os.umask(umask)
+    try:
+        assert FILE.fetch().stat().st_mode & 0o777 == 0o666 & ~umask
+    finally:
+        os.umask(earlier)
 
 
 def test_a_damaged_copy_stays_until_a_good_one_has_come(server):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pooch
 
@@ -13,6 +15,8 @@ from torch_gtsp.errors import InputError
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
+_RETRY_SECONDS = 1, 2, 4  # the waits before each further attempt
+_TEMPORARY_STATUSES = 429, 500, 502, 503, 504
 
 
 def cache_folder() -> Path:
@@ -39,8 +43,7 @@ class Upstream:
         """The checked file. If the cache has it, nothing is downloaded and nothing is written."""
         path, url = cache_folder() / self.name, f"{_HOST}/{self.address}"
         try:
-            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
-            pooch.retrieve(url, f"sha256:{self.sha256}", path.name, path.parent, None, downloader)
+            pooch.retrieve(url, f"sha256:{self.sha256}", path.name, path.parent, None, _download)
         except (OSError, ValueError) as error:
             state = "is damaged" if os.path.isfile(path) else "is not"  # noqa: PTH113
             raise InputError(
@@ -49,6 +52,20 @@ class Upstream:
                 "or set GTSP_DATA to a folder that has it."
             ) from error
         return path
+
+
+def _download(url: str, temporary: str, registry: Any) -> None:
+    """Download, and try again while the server says that it is busy."""
+    Path(temporary).unlink()  # it is private, where a file that is made anew follows the umask
+    for wait in (*_RETRY_SECONDS, None):
+        try:
+            pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, temporary, registry)
+            return
+        except OSError as error:
+            status = getattr(getattr(error, "response", None), "status_code", None)
+            if wait is None or status not in _TEMPORARY_STATUSES:
+                raise
+            time.sleep(wait)
 
 
 def _reason(error: Exception) -> str:
