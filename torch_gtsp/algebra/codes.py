@@ -95,20 +95,12 @@ class HomologicalCode:
         return from_columns(flips, syndrome)
 
     def _match(self, shots: Tensor, dual: bool) -> Tensor | None:
-        from pymatching import Matching
+        from torch_gtsp.algebra.matching import Matcher
 
         if dual not in self._matchings:
-            w = self._complex.weights(self._k)
-            self._matchings[dual] = Matching.from_check_matrix(
-                self._checks[dual].to_scipy().tocsc(),
-                weights=None if w is None else (w / w.max()).detach().cpu().double().numpy(),
-                use_virtual_boundary_node=True,
-            )
-        try:
-            flips = self._matchings[dual].decode_batch(shots.T.byte().cpu().contiguous().numpy())
-        except ValueError:
-            return None
-        return torch.from_numpy(flips).T.to(shots)
+            self._matchings[dual] = Matcher(self._checks[dual], self._complex.weights(self._k))
+        flips = self._matchings[dual](shots.T.byte().cpu().contiguous().numpy())
+        return None if flips is None else torch.from_numpy(flips).T.to(shots)
 
     def _search(self, shots: Tensor, checks: SparseMatrix) -> Tensor | None:
         starts = solve_integer(checks, shots, 2)
