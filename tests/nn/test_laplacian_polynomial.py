@@ -7,8 +7,9 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from torch_gtsp import CellComplex
-from torch_gtsp.nn import LaplacianPolynomial, laplacian_polynomial
+from torch_gtsp.nn import LaplacianPolynomial, _polynomial
 from torch_gtsp.testing import assert_equivariant, assert_filter
+from torch_gtsp.topology import factored
 from torch_gtsp.topology.shift import fixed_shift
 
 OPTIONS = [
@@ -77,21 +78,24 @@ def test_chebyshev_terms_are_cosines_of_the_spectrum(kite):
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("channels", [(3, 2), (1, 3)])
-@pytest.mark.parametrize("detour", [True, False])
+@pytest.mark.parametrize("large", [True, False])
 def test_fast_paths_agree_with_the_plain_one_for_learned_weights(
-    awkward, weigh, options, channels, detour, monkeypatch
+    awkward, weigh, options, channels, large, monkeypatch
 ):
-    monkeypatch.setattr(laplacian_polynomial, "_DETOUR_CELLS", 0 if detour else 1000)
+    monkeypatch.setattr(factored, "_CACHE_ROWS", 0)
     for degree, k in [(0, 1), (1, 0), (2, 2), (3, 1), (4, 0), (5, 1)]:
         layer = LaplacianPolynomial(*channels, degree, k, **options).double()
         X = weigh(awkward) if degree < 5 else awkward
         w = torch.ones(X.shape[k]) if degree == 5 else X.weights(k).clone()
         x = torch.randn(2, X.shape[k], channels[0], dtype=torch.float64, requires_grad=True)
         upstream, results = torch.randn(2, X.shape[k], channels[1], dtype=torch.float64), []
-        for Y in (X, X.with_weights(k, w.requires_grad_())):
-            y = layer(x, Y)
-            results.append([y, *torch.autograd.grad(y, [x, layer.weight], upstream)])
-        assert_close(*results)
+        learned = X.with_weights(k, w.double().requires_grad_())
+        for Y, fast in [(learned, False), (X, large), (learned, large)][: 2 + large]:
+            monkeypatch.setattr(_polynomial, "LARGE", 0 if fast else 1000)
+            y, wanted = layer(x, Y), [x, layer.weight, learned.weights(k)]
+            results.append([y, *torch.autograd.grad(y, wanted, upstream, materialize_grads=True)])
+        assert_close(results[1][:3], results[0][:3])
+        assert_close(results[2:], results[: 1 if large else 0])
 
 
 @pytest.mark.parametrize("separate", [True, False])
@@ -100,12 +104,14 @@ def test_a_large_graph_is_filtered_on_its_nodes_to_float32_precision(separate):
     layer = LaplacianPolynomial(3, 3, 10, basis="chebyshev", separate=separate)
     x, learned = torch.randn(1500, 3), X.with_weights(1, torch.ones(1500, requires_grad=True))
     assert_close(layer(x, X), layer(x.double(), learned).float(), rtol=0, atol=1e-4)
-    assert any(key[0] == "detours" for key, _ in X._cache)
+    assert any(key[0] == "factors" for key, _ in X._cache)
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, {"group": "C", "bias": True}], ids=str)
 @pytest.mark.parametrize("learned", [True, False])
-def test_first_and_second_derivatives(kite, weigh, options, learned):
+@pytest.mark.parametrize("large", [True, False])
+def test_first_and_second_derivatives(kite, weigh, options, learned, large, monkeypatch):
+    monkeypatch.setattr(_polynomial, "LARGE", 0 if large else 1000)
     dtype = torch.complex128 if "group" in options else torch.float64
     layer = LaplacianPolynomial(2, 2, 2, **options)
     weights = [(0.5 + torch.rand(n).double()).requires_grad_(learned) for n in kite.shape]

@@ -1,5 +1,7 @@
 """Coefficient groups and their homomorphisms."""
 
+from torch.serialization import add_safe_globals
+
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.bases import Fourier, Polynomials, Span, Splines, WindowedWaves
 from torch_gtsp.groups.forms import PolynomialForms
@@ -37,3 +39,7 @@ __all__ = [
     "integral",
     "shift",
 ]
+
+# What loads with weights_only=True. Span holds functions, and so can't.
+add_safe_globals([Reals, ComplexNumbers, Phases, Integers, IntegersMod, DirectSum, LatticeQuotient])
+add_safe_globals([Polynomials, Splines, Fourier, WindowedWaves, PolynomialForms, LinearMap])

@@ -77,7 +77,7 @@ class Splines(FunctionSpace):
     def _basis(self, times: Tensor, derivative: int) -> Tensor:
         knots = self.knots.to(times.device)
         piece = torch.bucketize(times.detach().contiguous(), knots[1:-1], right=True)
-        values = times.new_zeros(len(times), len(knots) - 1).scatter_(1, piece[:, None], 1.0)
+        values = times.new_zeros(len(times), len(knots) - 1).scatter(1, piece[:, None], 1.0)
         pad = torch.nn.functional.pad
         for degree in range(1, self.degree + 1):
             # The recurrence of Cox and de Boor. Its last steps differentiate instead.
@@ -165,7 +165,9 @@ class WindowedWaves(FunctionSpace):
         before = torch.zeros_like(wave)
         for n in range(derivative):
             before, wave = wave, (turn - s / self.width**2) * wave - n / self.width**2 * before
-        return torch.cat([wave.real, wave.imag[..., turn != 0]], dim=2).flatten(1)
+        sines = self.dim // len(self.centers) - len(self.frequencies)
+        moving = (turn.imag == 0).argsort(stable=True)[:sines]
+        return torch.cat([wave.real, wave.imag.index_select(2, moving)], dim=2).flatten(1)
 
     def _key(self) -> Hashable:
         return tuple(self.centers.tolist()), tuple(self.frequencies.tolist()), repr(self)

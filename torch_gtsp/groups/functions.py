@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.vectors import VectorSpace
+from torch_gtsp.linalg.tracing import constant_result, untraced, values_are_hidden
 
 Times = Tensor | Sequence[float] | float
 
@@ -54,7 +55,7 @@ class FunctionSpace(VectorSpace):
         return root.T @ root
 
     def whiten(self, a: Tensor) -> Tensor:
-        return a @ self._root(self._norm_order).T.to(a)
+        return a @ self._root(self._norm_order).to(a).T
 
     def evaluate(self, x: Tensor, times: Times, derivative: int = 0) -> Tensor:
         """The values of ``x``, or of its exact derivative, as ``[..., cells, T]``.
@@ -110,7 +111,7 @@ class FunctionSpace(VectorSpace):
 
         It is exact for polynomials and Fourier series.
         """
-        return self.check(x) @ self.projection(self, shift=by).T.to(x)
+        return self.check(x) @ self.projection(self, shift=by).to(x).T
 
     def derivative(self, x: Tensor, target: FunctionSpace | None = None) -> Tensor:
         """The derivative, or the nearest function to it in ``target``, by default this space.
@@ -136,15 +137,17 @@ class FunctionSpace(VectorSpace):
         Before that, a function is differentiated ``derivative`` times and delayed by ``shift``.
         """
         lag = torch.as_tensor(shift, dtype=torch.float64).cpu()
-        if lag.dim() or not lag.isfinite():
+        if lag.dim() or not (values_are_hidden() or lag.isfinite()):
             raise ValueError(f"A shift must be one finite number, but is {shift}.")
-        times, weights = target._quadrature(*target.interval, self, float(lag.detach()))
+        times, weights = target._quadrature(*target.interval, self, lag.detach())
         scale = weights.sqrt()[:, None]
         inverse: Tensor = torch.linalg.pinv(scale * target.basis(times), rtol=1e-10)
         return inverse @ (scale * self.basis(times - lag, derivative))
 
     def _warn_if_stray(self, times: Tensor) -> None:
         """Samples that the basis can't follow most often mean that ``interval`` was left out."""
+        if values_are_hidden():
+            return
         times = times.detach()[~times.isnan()]
         if len(times) and not self._suits(times):
             warnings.warn(
@@ -160,7 +163,7 @@ class FunctionSpace(VectorSpace):
     def _root(self, derivative: int) -> Tensor:
         """A square ``R`` whose ``R^T R`` is the Gram matrix, found without squaring anything."""
         if derivative not in self._roots:
-            with torch.inference_mode(False), torch.no_grad():
+            with untraced():
                 times, weights = self._quadrature(*self.interval)
                 root = torch.linalg.qr(weights.sqrt()[:, None] * self.basis(times, derivative)).R
                 missing = self.dim - len(root)
@@ -168,18 +171,31 @@ class FunctionSpace(VectorSpace):
         return self._roots[derivative]
 
     def _quadrature(
-        self, start: float, end: float, other: FunctionSpace | None = None, delay: float = 0.0
+        self,
+        start: float,
+        end: float,
+        other: FunctionSpace | None = None,
+        delay: Tensor | float = 0.0,
     ) -> tuple[Tensor, Tensor]:
         """Times and weights that integrate products of this basis and another, delayed one."""
-        from numpy.polynomial.legendre import leggauss
-
         other = other or self
         panels = max(1, math.ceil((end - start) / min(self._panel, other._panel)))
         even = torch.linspace(start, end, panels + 1, dtype=torch.float64)
-        edges = torch.cat([even, self._kinks, other._kinks + delay]).clamp(start, end).unique()
-        nodes, weights = map(torch.from_numpy, leggauss(max(self._nodes, other._nodes)))
+        edges = torch.cat([even, self._kinks, other._kinks + delay]).clamp(start, end)
+        # A stretch of no length has no weight, so a graph can do without unique's unknown size.
+        edges = edges.sort().values if values_are_hidden() else edges.unique()
+        rule = _gauss_rule(max(self._nodes, other._nodes))
+        nodes, weights = torch.tensor(rule, dtype=torch.float64)
         half = edges.diff()[:, None] / 2
         return (edges[:-1, None] + half * (nodes + 1)).flatten(), (half * weights).flatten()
+
+
+@constant_result
+def _gauss_rule(count: int) -> tuple[tuple[float, ...], ...]:
+    """The nodes and the weights of Gauss quadrature on [-1, 1]."""
+    from numpy.polynomial.legendre import leggauss
+
+    return tuple(tuple(part.tolist()) for part in leggauss(count))
 
 
 def _samples(times: Any, values: Any, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -213,7 +229,7 @@ def _samples(times: Any, values: Any, mask: Tensor | None) -> tuple[Tensor, Tens
 
 
 def _is_ragged(rows: Any) -> bool:
-    if not isinstance(rows, list | tuple) or not rows:
+    if not isinstance(rows, Sequence) or not rows:
         return False
     return hasattr(rows[0], "__len__") and getattr(rows[0], "ndim", 1) == 1
 

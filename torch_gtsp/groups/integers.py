@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.base import Group
+from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 _LARGEST = 2**63 - 1
@@ -93,13 +94,24 @@ class IntegersMod(Group):
         return super().check(x, name) % self.modulus
 
     def combine(self, matrix: SparseMatrix, x: Tensor) -> Tensor:
-        try:
-            return matrix.multiply(x) % self.modulus
-        except OverflowError:
-            return super().combine(matrix, x)
+        if x.dim() == 1:
+            return self.combine(matrix, x.unsqueeze(1)).squeeze(1)
+        return _residue_product(x, matrix, self.modulus)
 
     def __repr__(self) -> str:
         return f"IntegersMod({self.modulus}, norm='lee')" if self.lee else f"Z/{self.modulus}"
+
+
+@operator(
+    "residue_product",
+    lambda x, matrix, _: ((*x.shape[:-2], matrix.shape[0], x.shape[-1]), torch.int64),
+    signals=1,
+)
+def _residue_product(x: Tensor, matrix: SparseMatrix, modulus: int) -> Tensor:
+    try:
+        return (matrix @ x) % modulus
+    except OverflowError:
+        return Group.combine(IntegersMod(modulus), matrix, x)
 
 
 def modulus_of(group: Group) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import IntegersMod, modulus_of
 from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import VectorSpace
+from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 
@@ -137,15 +138,21 @@ class LinearMap(Homomorphism):
         if self._moduli is None:
             x = x.double() if x.dtype == torch.int64 else x
             x = x.to(torch.promote_types(x.dtype, torch.complex64)) if self._complex else x
-            y = x @ self.matrix.T.to(x)
+            y = x @ self.matrix.to(x).T
         else:
-            rows = zip(self._moduli, self.matrix.to(x.device), strict=True)
-            y = torch.cat([_dot(row, x, modulus) for modulus, row in rows], dim=-1)
+            y = _exact_map(x, self.matrix.to(x.device), self._moduli)
         return y if self.target.shape else y.squeeze(-1)
 
     @property
     def _complex(self) -> bool:
         return self.target.dtype.is_complex
+
+    # A stored method would keep the map from loading with weights_only=True.
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _function=self._apply)
 
 
 def _cyclic_orders(group: Group) -> list[int] | None:
@@ -159,6 +166,13 @@ def _cyclic_orders(group: Group) -> list[int] | None:
             return None
         orders += more
     return orders
+
+
+@operator(
+    "exact_linear_map", lambda x, matrix, _: ((*x.shape[:-1], len(matrix)), torch.int64), signals=1
+)
+def _exact_map(x: Tensor, matrix: Tensor, moduli: Sequence[int]) -> Tensor:
+    return torch.cat([_dot(row, x, n) for n, row in zip(moduli, matrix, strict=True)], dim=-1)
 
 
 def _dot(row: Tensor, x: Tensor, modulus: int) -> Tensor:

@@ -16,6 +16,7 @@ from torch_gtsp.groups.integers import Integers, IntegersMod, modulus_of
 from torch_gtsp.groups.maps import Homomorphism, LinearMap
 from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
+from torch_gtsp.linalg.operators import operator
 
 _NUMBERS = Reals, ComplexNumbers
 
@@ -110,6 +111,7 @@ def _natural(source: Group, target: Group) -> Callable[[Tensor], Tensor] | None:
     return partial(_partwise, source, target, list(map(canonical, source.parts, target.parts)))
 
 
+@operator("exact_floats", lambda x: (x.shape, torch.float64), signals=1)
 def _to_floats(x: Tensor) -> Tensor:
     floats = x.double()
     inexact = (floats >= 2.0**63) | (floats.long() != x)

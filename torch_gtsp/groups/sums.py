@@ -14,7 +14,9 @@ from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals
+from torch_gtsp.linalg.operators import checked, operator
 from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.tracing import values_are_hidden
 
 
 class DirectSum(Group):
@@ -46,8 +48,8 @@ class DirectSum(Group):
         """The tuple of one element from each part."""
         if len(elements) != len(self.parts):
             raise ValueError(f"{self} has {len(self.parts)} parts, but got {len(elements)}.")
-        checked = ((part, part.check(x)) for part, x in zip(self.parts, elements, strict=True))
-        return self.from_blocks([x if part.shape else x.unsqueeze(-1) for part, x in checked])
+        pairs = ((part, part.check(x)) for part, x in zip(self.parts, elements, strict=True))
+        return self.from_blocks([x if part.shape else x.unsqueeze(-1) for part, x in pairs])
 
     def blocks(self, x: Tensor, name: str = "x") -> list[Tensor]:
         """Like ``split``, but a scalar part keeps a last axis, so a signal stays a signal."""
@@ -56,7 +58,9 @@ class DirectSum(Group):
         for part, block in zip(self.parts, cut, strict=True):
             narrow = block if part.dtype.is_complex else block.real
             narrow = narrow.long() if part.dtype == torch.int64 else narrow
-            if narrow.dtype != block.dtype and (wrong := narrow != block).any():
+            if narrow.dtype != block.dtype and values_are_hidden():
+                narrow = checked(narrow, narrow != block, "A value isn't in its part of the sum.")
+            elif narrow.dtype != block.dtype and (wrong := narrow != block).any():
                 raise ValueError(f"{name} holds {block[wrong][0]}, which isn't in {part}.")
             blocks.append(part.check(narrow, name))
         return blocks
@@ -66,9 +70,7 @@ class DirectSum(Group):
         dtype = reduce(torch.promote_types, (block.dtype for block in blocks))
         if dtype != torch.int64:
             limit = int(2 / torch.finfo(dtype).eps)
-            for block in blocks:
-                if block.dtype == torch.int64 and ((block > limit) | (block < -limit)).any():
-                    raise OverflowError(f"An integer beyond {limit} overflows {dtype} in {self}.")
+            blocks = [b if b.dtype != torch.int64 else _within(b, limit) for b in blocks]
         return torch.cat([block.to(dtype) for block in blocks], dim=-1)
 
     def add(self, a: Tensor, b: Tensor) -> Tensor:
@@ -115,6 +117,13 @@ class DirectSum(Group):
             # R^2 would name the vector space, which is another class.
             terms += [f"Z^{count}"] if name == "Z" and count > 1 else [name] * count
         return " + ".join(terms)
+
+
+@operator("within", lambda x, _: (x.shape, x.dtype), signals=1)
+def _within(x: Tensor, limit: int) -> Tensor:
+    if ((x > limit) | (x < -limit)).any():
+        raise OverflowError(f"An integer beyond {limit} overflows the floats of its direct sum.")
+    return x
 
 
 def as_group(group: Group | str) -> Group:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.gram import shortest, solve_gram
+from torch_gtsp.linalg.operators import Output, operator
 from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.sparse import on_columns, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
@@ -33,7 +33,6 @@ class HodgeParts(TensorRecord):
     circulation: Tensor
 
 
-@eager
 def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgeParts:
     """Split a signal into three parts that are orthogonal under the complex's weights.
 
@@ -58,6 +57,18 @@ def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgePart
             f"x must be real or complex, but is {x.dtype}. Integers may have no decomposition: "
             "convert them to floats, or use hodge_learn with group='Z'."
         )
+    if x.dim() == 1:
+        return HodgeParts(*[part.squeeze(1) for part in _parts(x.unsqueeze(1), X, k)])
+    return HodgeParts(*_parts(x, X, k))
+
+
+def _shapes(x: Tensor, X: CellComplex, k: int) -> list[Output]:
+    dimensions = k, k, k, k - 1, k + 1
+    return [((*x.shape[:-2], X.num_cells(j), x.shape[-1]), x.dtype) for j in dimensions]
+
+
+@operator("hodge_decompose", _shapes, signals=1)
+def _parts(x: Tensor, X: CellComplex, k: int) -> tuple[Tensor, ...]:
     wide = x.to(torch.complex128 if x.is_complex() else torch.float64)
     if not wide.detach().sum().isfinite():
         raise ValueError("x must be finite, but holds NaN or infinity. hodge_learn allows gaps.")
@@ -65,7 +76,7 @@ def hodge_decompose(x: Tensor, X: CellComplex | Tensor, k: int = 1) -> HodgePart
     circulation = on_columns(lambda columns: _circulation(columns, X, k), wide)
     gradient, curl = X.adjoint(k, potential), X.incidence(k + 1) @ circulation
     parts = gradient, curl, wide - gradient - curl, potential, circulation
-    return HodgeParts(*(part.to(x.dtype) for part in parts))
+    return tuple(part.to(x.dtype) for part in parts)
 
 
 def _potential(x: Tensor, X: CellComplex, k: int) -> Tensor:

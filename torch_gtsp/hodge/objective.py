@@ -12,6 +12,7 @@ from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.problem import ConvexProblem
 from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.linalg.sparse import reciprocal
+from torch_gtsp.linalg.tracing import is_hidden, values_are_hidden
 from torch_gtsp.topology.complex import CellComplex
 
 
@@ -74,7 +75,7 @@ class Objective:
             return None
         identity = torch.eye(self.group.shape[0], dtype=torch.float64, device=self.X.device)
         root = self.group.whiten(identity).T
-        return None if torch.equal(root, identity) else root
+        return None if not values_are_hidden() and torch.equal(root, identity) else root
 
     def penalize(
         self,
@@ -109,7 +110,7 @@ def check_strength(strength: Tensor | float, name: str, *, infinite: bool = Fals
             f"{name} must be one real number, but is {strength.dtype} of shape "
             f"{list(strength.shape)}. To weigh cells, use with_weights on the complex."
         )
-    if not (strength >= 0 and (infinite or strength < math.inf)):
+    if not is_hidden(strength) and not (strength >= 0 and (infinite or strength < math.inf)):
         finite = "" if infinite else "finite and "
         hint = ""
         if isinstance(strength, Tensor) and strength.requires_grad:
@@ -121,7 +122,8 @@ def check_strength(strength: Tensor | float, name: str, *, infinite: bool = Fals
 
 def matters(strength: Tensor | float) -> bool:
     """Whether a term with this strength affects a result or a gradient."""
-    return bool(strength != 0) or (isinstance(strength, Tensor) and strength.requires_grad)
+    learned = isinstance(strength, Tensor) and strength.requires_grad
+    return learned or is_hidden(strength) or bool(strength != 0)
 
 
 def check_vector_space(group: Group, user: str, *, also: str = "") -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gtsp.groups import FunctionSpace, Group
 from torch_gtsp.hodge.objective import Encoding
 from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.operators import checked
 from torch_gtsp.topology.complex import CellComplex
 
 
@@ -65,8 +66,8 @@ def observe(
     """The observations, and the encoding of the signal that they are of."""
     X.check_signal(z, k, name)
     seen = ~z.isnan() & _expand_mask(mask, z, name)
-    if (z.isinf() & seen).any():
-        raise ValueError(f"{name} must be finite where it is observed. Mark a gap with NaN.")
+    message = f"{name} must be finite where it is observed. Mark a gap with NaN."
+    z = checked(z, z.isinf() & seen, message)
     if times is not None:
         return _samples(z, seen, group, times, dtype)
     if group.shape and z.dim() == 1:
@@ -102,8 +103,7 @@ def _samples(
             "Expected samples [..., cells, T] with times [T] or [cells, T], but their shapes are "
             f"{list(z.shape)} and {list(at.shape)}."
         )
-    if at.isinf().any():
-        raise ValueError("times must be finite, or NaN where there is no sample.")
+    at = checked(at, at.isinf(), "times must be finite, or NaN where there is no sample.")
     group._warn_if_stray(at)
     seen = seen & ~at.isnan()
     basis = group.basis(at.nan_to_num(group.interval[0]))
@@ -115,10 +115,9 @@ def _expand_mask(mask: Tensor | None, z: Tensor, name: str) -> Tensor:
     if mask is None:
         return torch.ones_like(z, dtype=torch.bool)
     mask = torch.as_tensor(mask, device=z.device)
-    if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise TypeError(
-            "mask must be true or false in each cell, but holds numbers other than 0 and 1."
-        )
+    if mask.dtype != torch.bool:
+        message = "mask must be true or false in each cell, but holds numbers other than 0 and 1."
+        mask = checked(mask, (mask != 0) & (mask != 1), message, TypeError)
     by_cell = z.dim() > 1 and (mask.shape == z.shape[:-1] or mask.dim() == 1)
     shaped = mask.unsqueeze(-1) if by_cell else mask
     sizes = zip(reversed(shaped.shape), reversed(z.shape), strict=False)

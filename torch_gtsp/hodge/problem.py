@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.groups import VectorSpace
-from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength, matters
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm
+from torch_gtsp.linalg.eager import eager
+from torch_gtsp.linalg.tracing import values_are_hidden
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent
 
@@ -119,11 +121,24 @@ def cost_at(
     if costs.splits_orthogonally or X.num_cells(k + 1) == 0 or x.numel() == 0:
         costs.add_parts(objective, harmonic=Affine.constant(parts.harmonic))
         return objective.problem.cost()
-    least = []
+    return objective.problem.cost() + _least_split(parts, X, k, encoding, costs)
+
+
+@eager
+def _least_split(
+    parts: HodgeParts, X: CellComplex, k: int, encoding: Encoding, costs: Costs
+) -> Tensor:
+    """The least cost of the harmonic part and the curl, when any curl may move between them."""
+    if values_are_hidden():
+        raise NotImplementedError(
+            "On a complex with faces, a curl_weight or p other than 2 needs the convex solver, "
+            "which runs under plain autograd only: not under torch.func, export or tracing."
+        )
+    least, x = [], parts.harmonic
     tables = (part.reshape(-1, *x.shape[-2:]).double() for part in (parts.harmonic, parts.curl))
     for harmonic, curl in zip(*tables, strict=True):
         search = Objective(X, k, encoding)
         moved = search.variable(k + 1).mapped(X.incidence(k + 1))
         costs.add_parts(search, harmonic=moved + harmonic, curl=-moved + curl)
         least.append(search.problem.solve().objective)
-    return objective.problem.cost() + torch.stack(least).view(*x.shape[:-2], -1).to(x.dtype)
+    return torch.stack(least).view(*x.shape[:-2], -1).to(x.dtype)

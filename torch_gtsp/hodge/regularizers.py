@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.errors import whole_number
-from torch_gtsp.groups import FunctionSpace, Group, IntegersMod
+from torch_gtsp.groups import FunctionSpace, Group, IntegersMod, Reals, VectorSpace
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
-from torch_gtsp.linalg.convex.terms import SmoothTerm
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.sparse import SparseMatrix, runs
+from torch_gtsp.linalg.convex.terms import NormTerm, SmoothTerm
+from torch_gtsp.linalg.operators import operator
+from torch_gtsp.linalg.sparse import SparseMatrix, real_dtype, runs
+from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent, checked_signal
 
@@ -39,13 +40,12 @@ class Regularizer(torch.nn.Module):
         check_strength(strength, "strength")
         self.strength = strength
 
-    @eager
     def forward(
         self, x: Tensor, X: CellComplex | Tensor, k: int = 1, group: Group | str | None = None
     ) -> Tensor:
         """The penalty on each signal of ``x``, and on each member if ``X`` is a batch."""
         x, X, group = checked_signal(x, X, k, group)
-        dtype = torch.float64 if group.dtype == torch.int64 else x.real.dtype
+        dtype = torch.float64 if group.dtype == torch.int64 else real_dtype(x)
         objective = Objective(X, k, Encoding(x, group, dtype))
         self._add_to(objective, Affine.constant(objective.encoding.table(x)))
         cost = objective.problem.cost()
@@ -185,6 +185,20 @@ class _Neighbours(Regularizer):
             raise ValueError(f"through must be 'faces', 'cofaces' or 'both', but is {through!r}.")
         self.through = through
 
+    def _add_to(self, objective: Objective, x: Affine) -> None:
+        if not (is_traced() and isinstance(objective.group, VectorSpace)):
+            return self._add_pairs(objective, x)
+        # How many pairs there are depends on the complex, so a graph gets only their total.
+        table = objective.sizes(x).at(torch.zeros(0))
+        options = objective.k, objective.encoding.width, self.through, isinstance(self, Smoothness)
+        total = _total_over_pairs(table, objective.X, *options).unsqueeze(-1)
+        members = torch.arange(objective.X.num_members, device=table.device)
+        term = NormTerm(Affine.constant(total), self.strength, 1, True, 1, members, len(members))
+        objective.problem.add(term)
+
+    def _add_pairs(self, objective: Objective, x: Affine) -> None:
+        raise NotImplementedError
+
     def _meetings(self, objective: Objective) -> list[tuple[int, SparseMatrix]]:
         """The dimension of the shared cells, and a matrix whose rows list who meets there."""
         X, k = objective.X, objective.k
@@ -202,7 +216,7 @@ class Smoothness(_Neighbours):
     with that cell's weight.
     """
 
-    def _add_to(self, objective: Objective, x: Affine) -> None:
+    def _add_pairs(self, objective: Objective, x: Affine) -> None:
         for k, meets in self._meetings(objective):
             counts = meets.starts.diff()
             if isinstance(objective.group, IntegersMod) or (counts <= 3).all():
@@ -225,10 +239,22 @@ class TotalVariation(_Neighbours):
     It has a term for each pair, so d cells that share one cell cost d^2.
     """
 
-    def _add_to(self, objective: Objective, x: Affine) -> None:
+    def _add_pairs(self, objective: Objective, x: Affine) -> None:
         for k, meets in self._meetings(objective):
             differences, shared = _pairs(meets)
             objective.penalize(x.mapped(differences), k, self.strength, 1, True, cells=shared)
+
+
+@operator("total_over_pairs", lambda x, X, *_: ((*x.shape[:-2], X.num_members), x.dtype))
+def _total_over_pairs(
+    x: Tensor, X: CellComplex, k: int, width: int, through: Through, squared: bool
+) -> Tensor:
+    """``Smoothness`` or ``TotalVariation`` at strength one, with ``width`` channels an element."""
+    encoding = Encoding(x, Reals(), x.dtype)
+    encoding.width = width
+    objective, kind = Objective(X, k, encoding), Smoothness if squared else TotalVariation
+    kind(through=through)._add_pairs(objective, Affine.constant(x))
+    return objective.problem.cost()
 
 
 def _picker(chosen: Tensor, size: int) -> SparseMatrix:

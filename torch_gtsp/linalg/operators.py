@@ -29,6 +29,7 @@ _T = TypeVar("_T")
 Output = tuple[Sequence[int], torch.dtype]
 Gradients = Callable[..., Sequence[Tensor] | None]
 
+UNKNOWN = -1
 _SCHEMA = (
     "(Tensor[] tensors, SymInt[]? integers, str layout, "
     "SymInt[]? sizes, str results, str derivatives) -> Tensor[]"
@@ -52,7 +53,8 @@ def operator(
     Args:
         name: The operator's name. Exported programs store it.
         outputs: From the same arguments, the result's shape and dtype, or a list of such pairs
-            for a tuple. It is traced, so it reads sizes and no values.
+            for a tuple. It is traced, so it reads sizes and no values. A size that depends on
+            values is ``UNKNOWN``.
         signals: How many of the first arguments are tensors that, like all results, may share any
             further leading axes. ``vmap`` over those is one call, and over anything else a loop.
         gradients: A way to first derivatives that spares running the function again. It takes the
@@ -197,6 +199,7 @@ def _define(name: str, definition: _Definition) -> Any:
         for result in results.split():
             dtype, rank = result.removeprefix("torch.").split("/")
             shape, start = (sizes or ())[start : start + int(rank)], start + int(rank)
+            shape = [_dynamic() if isinstance(n, int) and n == UNKNOWN else n for n in shape]
             found.append(tensors[0].new_empty(shape, dtype=getattr(torch, dtype)))
         return found
 
@@ -216,6 +219,10 @@ def _define(name: str, definition: _Definition) -> Any:
     opaque.register_fake(fake)
     opaque.register_autograd(backward, setup_context=save)
     return getattr(torch.ops.torch_gtsp, name).default
+
+
+def _dynamic() -> Any:
+    return torch.library.get_ctx().new_dynamic_size()
 
 
 def _spread(found: Sequence[Tensor], places: Sequence[int], count: int) -> list[Tensor | None]:
@@ -283,20 +290,20 @@ def _upstream(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor]:
     ]
 
 
-def checked(x: Tensor, wrong: Tensor, message: str) -> Tensor:
-    """``x``, or a ``ValueError`` if any of ``wrong`` is true.
+def checked(x: Tensor, wrong: Tensor, message: str, error: type[Exception] = ValueError) -> Tensor:
+    """``x``, or ``error``, a ``ValueError`` or a ``TypeError``, if any of ``wrong`` is true.
 
     In a graph the check runs with the graph, provided that the result is used in place of ``x``.
     """
     if is_traced():
-        return _checked(x, wrong, message.replace(";", ","))
+        return _checked(x, wrong, message.replace(";", ","), error.__name__)
     if unwrapped(wrong).any():
-        raise ValueError(message)
+        raise error(message)
     return x
 
 
-@operator(
-    "checked", lambda x, *_: (x.shape, x.dtype), gradients=lambda grads, places, *_: grads[:1]
-)
-def _checked(x: Tensor, wrong: Tensor, message: str) -> Tensor:
-    return checked(x, wrong, message).clone()
+@operator("checked", lambda x, *_: (x.shape, x.dtype), gradients=lambda grads, *_: grads)
+def _checked(x: Tensor, wrong: Tensor, message: str, error: str) -> Tensor:
+    if wrong.any():
+        raise {"TypeError": TypeError}.get(error, ValueError)(message)
+    return x

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.operands import Recipe, build, builder
+from torch_gtsp.linalg.operands import Recipe, build, builder, flatten
 from torch_gtsp.linalg.operators import operator
-from torch_gtsp.linalg.tracing import build_untraced, is_traced
+from torch_gtsp.linalg.tracing import UNTRACEABLE, build_untraced, is_traced
 
 _T = TypeVar("_T")
 _INT64_MAX = 2**63 - 1
+_SORTED_ENTRIES = 50_000  # with more, SciPy's counting is worth a call in place of a sort
 _REBUILT = WeakIdKeyDictionary()
 
 
@@ -51,8 +52,10 @@ class SparseMatrix:
         cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> SparseMatrix:
         """Build from distinct nonzero entries that are sorted by row, then by column."""
-        counts = torch.bincount(rows, minlength=shape[0])
-        matrix = cls(torch.cat([counts.new_zeros(1), counts.cumsum(0)]), columns, values, shape)
+        # Unlike bincount, this doesn't wait for a GPU to report the largest row.
+        starts = rows.new_zeros(shape[0] + 1)
+        starts[1:].scatter_add_(0, rows, rows.new_ones(1).expand_as(rows))
+        matrix = cls(starts.cumsum_(0), columns, values, shape)
         matrix._cache["rows"] = rows
         return matrix
 
@@ -128,7 +131,7 @@ class SparseMatrix:
 
     def _transpose(self) -> SparseMatrix:
         shape = self.shape[1], self.shape[0]
-        if self.device.type == "cpu" and len(self.values) > 500:  # SciPy counts and doesn't sort
+        if self.device.type == "cpu" and len(self.values) > _SORTED_ENTRIES:
             flipped = self.to_scipy(copy=False).tocsc()
             parts = (torch.from_numpy(part) for part in (flipped.indptr, flipped.indices))
             starts, columns = (part.long() for part in parts)
@@ -164,7 +167,7 @@ class SparseMatrix:
         )
 
     def scaled(self, left: Tensor | None, right: Tensor | None) -> SparseMatrix:
-        """``diag(left) A diag(right)``, for constant factors. ``None`` stands for ones."""
+        """``diag(left) A diag(right)``, where ``None`` stands for ones."""
         if left is None and right is None:
             return self
         values = self.values if left is None else self.values * left.index_select(0, self.rows)
@@ -208,44 +211,50 @@ class SparseMatrix:
         if x.requires_grad and torch.is_grad_enabled():
             product: Tensor = _Product.apply(x, self)  # type: ignore[no-untyped-call]
             return product
-        return self._multiply_floats(x)
+        return self.multiply_floats(x)
 
-    def _multiply_floats(self, x: Tensor) -> Tensor:
+    def multiply_floats(self, x: Tensor, values: Tensor | None = None) -> Tensor:
+        """The product with real columns, outside autograd. ``values`` replace the entries."""
         if x.numel() == 0 or len(self.values) == 0:
             return x.new_zeros(self.shape[0], x.shape[1])
         if x.dtype not in (torch.float32, torch.float64):
-            return self._multiply_floats(x.float()).to(x.dtype)
-        if x.dtype == torch.float32 and x.shape[1] > 1:
+            return self.multiply_floats(x.float()).to(x.dtype)
+        x = (x.detach() if x.requires_grad else x).contiguous()
+        if (x.dtype == torch.float32 and x.shape[1] > 1) or x.is_mps:
             # The embedding kernel computes the same sum, and faster than the sparse one.
-            starts, columns, values = self._compact(x.dtype)
-            return torch.nn.functional.embedding_bag(
-                columns,
-                (x.detach() if x.requires_grad else x).contiguous(),
-                starts,
-                mode="sum",
-                per_sample_weights=values,
-                include_last_offset=True,
+            starts, columns = self._compact()
+            values = self._values_as(x.dtype) if values is None else values.contiguous()
+            return torch.embedding_bag(x, columns, starts, False, 0, False, values, True)[0]
+        if values is None:
+            matrix = self.cached(
+                ("csr", x.dtype), lambda: self.compressed(self._values_as(x.dtype))
             )
-        matrix = self.cached(("csr", x.dtype), lambda: self._compressed(x.dtype))
+        else:
+            matrix = self.compressed(values.contiguous())
         # Autocast leaves alone an operation that is given its output.
         out = x.new_empty(self.shape[0], x.shape[1])
         if x.shape[1] == 1:
-            torch.mv(matrix, x[:, 0].contiguous(), out=out[:, 0])
+            torch.mv(matrix, x[:, 0], out=out[:, 0])
             return out
-        return torch.addmm(out, matrix, x.contiguous(), beta=0, out=out)
+        return torch.addmm(out, matrix, x, beta=0, out=out)
 
-    def _compact(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        def build() -> tuple[Tensor, Tensor, Tensor]:
-            index = torch.int32 if max(len(self.values), *self.shape) < 2**31 else torch.int64
-            return self.starts.to(index), self.columns.to(index), self.values.to(dtype)
-
-        return self.cached(dtype, build)
-
-    def _compressed(self, dtype: torch.dtype) -> Tensor:
+    def compressed(self, values: Tensor) -> Tensor:
+        """A sparse CSR tensor with this pattern, which shares the memory of ``values``."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            parts = self._compact(dtype)
+            parts = *self._compact(), values
             return torch.sparse_csr_tensor(*parts, self.shape, check_invariants=False)
+
+    def _compact(self) -> tuple[Tensor, Tensor]:
+        if self.starts.dtype == self.columns.dtype == torch.int32:
+            return self.starts, self.columns
+        index = torch.int32 if max(len(self.values), *self.shape) < 2**31 else torch.int64
+        return self.cached("compact", lambda: (self.starts.to(index), self.columns.to(index)))
+
+    def _values_as(self, dtype: torch.dtype) -> Tensor:
+        if self.values.dtype == dtype and not self.values.requires_grad:
+            return self.values
+        return self.cached(dtype, lambda: self.values.detach().to(dtype))
 
     def _multiply_integers(self, x: Tensor) -> Tensor:
         if self.values.is_floating_point():
@@ -277,7 +286,7 @@ class SparseMatrix:
 
 
 class DeferredMatrix(SparseMatrix):
-    """What stands for a matrix in a graph: its shape, and a recipe that operators follow."""
+    """A matrix that is only a shape and a recipe until it is used. In a graph, all new ones are."""
 
     def __init__(self, recipe: Recipe, shape: tuple[int, int], device: torch.device) -> None:
         self.shape, self._made_by, self._device = shape, recipe, device
@@ -292,14 +301,17 @@ class DeferredMatrix(SparseMatrix):
     def __getattr__(self, name: str) -> Any:
         if name not in ("starts", "columns", "values", "_cache"):
             raise AttributeError(name)
-        return getattr(self._built(), name)
+        return self._build()[name]
 
     @eager
-    def _built(self) -> SparseMatrix:
-        """The matrix itself, for when the stand-in has left its graph."""
-        if "_matrix" not in vars(self):
-            self._matrix: SparseMatrix = build_untraced(lambda: build(self._made_by))
-        return self._matrix
+    def _build(self) -> dict[str, Any]:
+        """Become the matrix itself, when more is asked than a product."""
+        if torch.jit.is_tracing() and "graph_boundary" in flatten(self, [], []):
+            raise RuntimeError(UNTRACEABLE)
+        matrix = build_untraced(lambda: build(self._made_by))
+        self.starts, self.columns, self.values = matrix.starts, matrix.columns, matrix.values
+        self._cache = matrix._cache
+        return vars(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseMatrix, (self.starts, self.columns, self.values, self.shape)
@@ -318,6 +330,7 @@ def _rebuilt(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Spa
     return matrix
 
 
+torch.serialization.add_safe_globals([SparseMatrix])
 builder("transpose")(lambda matrix: matrix.T)
 builder("abs")(lambda matrix: matrix.abs())
 
@@ -396,7 +409,7 @@ class _Product(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, matrix: SparseMatrix) -> Tensor:
         ctx.matrix = matrix
         # A view returned from here could not be changed in place, as by ReLU(inplace=True).
-        return matrix._multiply_floats(x).detach()
+        return matrix.multiply_floats(x).detach()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:

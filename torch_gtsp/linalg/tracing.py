@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,11 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch_gtsp.linalg.eager import eager
 
 _T = TypeVar("_T")
+_F = TypeVar("_F", bound=Callable[..., Any])
+UNTRACEABLE = (
+    "torch.jit.trace would take this graph for a constant, and ignore any other. Build the complex "
+    "before tracing, or give the layers the edge_index itself."
+)
 _MODES = torch._C._TorchDispatchModeKey
 
 
@@ -30,6 +35,16 @@ def is_transformed() -> bool:
     if torch._C._are_functorch_transforms_active():
         return True
     return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+
+
+def values_are_hidden() -> bool:
+    """Whether code may be unable to branch on the values of tensors."""
+    return is_traced() or is_transformed()
+
+
+def is_hidden(number: Tensor | float) -> bool:
+    """Whether this is a tensor, on whose value code may be unable to branch."""
+    return isinstance(number, Tensor) and values_are_hidden()
 
 
 def _is_faked() -> bool:
@@ -65,7 +80,10 @@ def differentiating() -> Iterator[None]:
 @eager
 def build_untraced(build: Callable[[], _T]) -> _T:
     """Call ``build`` outside the compiler, every transform, autograd and inference mode."""
-    with untraced():
+    if values_are_hidden() or torch.is_inference_mode_enabled():
+        with untraced():
+            return build()
+    with torch.no_grad():  # the same, for a fraction of the time
         return build()
 
 
@@ -76,6 +94,12 @@ def constant(number: float) -> float:
     from torch.fx.experimental.symbolic_shapes import guard_scalar
 
     return float(guard_scalar(number))
+
+
+def constant_result(function: _F) -> _F:
+    """``torch.compiler.assume_constant_result``, without its slow import of the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def with_storage(x: Tensor) -> Tensor:

@@ -10,12 +10,25 @@ from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import is_lazy
 
 from torch_gtsp.errors import whole_number
+from torch_gtsp.groups import Group
 from torch_gtsp.linalg.tracing import untraced
 
 
 def channel_count(value: Any, name: str, least: int = 1) -> int:
     """A number of channels, or -1 for one that the first input will tell."""
     return -1 if isinstance(value, int) and value == -1 else whole_number(value, name, least)
+
+
+def parameter_dtype(group: Group, dtype: torch.dtype | None) -> torch.dtype:
+    """The dtype of coefficients over a group, at the precision of ``dtype`` or of the default."""
+    if group.dtype == torch.int64:
+        if dtype not in (None, torch.int64):
+            raise TypeError(f"Coefficients over {group} are torch.int64, but dtype is {dtype}.")
+        return torch.int64
+    dtype = dtype or torch.get_default_dtype()
+    if not (dtype.is_floating_point or (dtype.is_complex and group.dtype.is_complex)):
+        raise TypeError(f"Coefficients over {group} can't be {dtype}. Give a float dtype.")
+    return torch.promote_types(dtype, torch.complex64) if group.dtype.is_complex else dtype
 
 
 def new_parameter(

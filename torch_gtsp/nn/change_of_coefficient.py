@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.groups import FunctionSpace, Group, Homomorphism, VectorSpace, as_group, standard
-from torch_gtsp.linalg.eager import eager
+from torch_gtsp.nn._lazy import new_parameter, parameter_dtype
 
 
 class ChangeOfCoefficient(nn.Module):
@@ -22,11 +22,16 @@ class ChangeOfCoefficient(nn.Module):
         shift: Delay each function by this time, within ``source``, before it is mapped.
         learn: Learn the delay if there is one, and else a linear map between two vector spaces.
             That starts as ``homomorphism`` or the canonical map, or at random if there is none.
+        device: Where the parameters are made.
+        dtype: Their precision, by default torch's. Results have the signal's.
 
     Examples:
         >>> ChangeOfCoefficient("Z", "Z/3")(torch.tensor([4, -1, 3]))
         tensor([1, 2, 0])
     """
+
+    learned_shift: nn.Parameter | None
+    weight: nn.Parameter | None
 
     def __init__(
         self,
@@ -36,6 +41,8 @@ class ChangeOfCoefficient(nn.Module):
         homomorphism: Homomorphism | None = None,
         shift: float | None = None,
         learn: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.source, self.target = source, target = as_group(source), as_group(target)
@@ -44,8 +51,12 @@ class ChangeOfCoefficient(nn.Module):
         if shift is not None and not isinstance(source, FunctionSpace):
             raise ValueError(f"Only functions can be shifted in time, but the source is {source}.")
         self.homomorphism, self.shift = homomorphism, shift
-        self.learned_shift = nn.Parameter(torch.empty(())) if learn and shift is not None else None
-        self.weight = _empty_matrix(source, target) if learn and shift is None else None
+        self.learned_shift = self.weight = None
+        if learn and shift is not None:
+            self.learned_shift = new_parameter(device=device, dtype=parameter_dtype(source, dtype))
+        elif learn:
+            shape = _matrix_shape(source, target)
+            self.weight = new_parameter(*shape, device=device, dtype=parameter_dtype(target, dtype))
         if homomorphism is None:
             try:
                 self.homomorphism = standard.canonical(source, target)
@@ -70,7 +81,6 @@ class ChangeOfCoefficient(nn.Module):
             basis = torch.eye(columns, dtype=self.source.dtype).view(columns, *self.source.shape)
             self.weight.copy_(self.homomorphism(basis).reshape(columns, rows).T)
 
-    @eager
     def forward(self, x: Tensor) -> Tensor:
         """Map a signal. An element of ``R^n`` or of a function space fills the last axis."""
         x = self.source.check(x)
@@ -91,15 +101,11 @@ class ChangeOfCoefficient(nn.Module):
         return f"{self.source} -> {self.target}{shift}{learn}"
 
 
-def _empty_matrix(source: Group, target: Group) -> nn.Parameter:
+def _matrix_shape(source: Group, target: Group) -> tuple[int, ...]:
     linear = isinstance(source, VectorSpace) and isinstance(target, VectorSpace)
     if not linear or (source.dtype.is_complex and not target.dtype.is_complex):
         raise ValueError(
             "A learned map goes from a real vector space to any other, or between complex ones, "
             f"but this one would go from {source} to {target}."
         )
-    dtype = torch.get_default_dtype()
-    if target.dtype.is_complex:
-        dtype = torch.promote_types(dtype, torch.complex64)
-    shape = (target.shape or (1,)) + (source.shape or (1,))
-    return nn.Parameter(torch.empty(shape, dtype=dtype))
+    return (target.shape or (1,)) + (source.shape or (1,))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
-from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.topology.complex import CellComplex, as_complex
 
 
 class HodgeDecomposition(nn.Module):
@@ -25,9 +25,11 @@ class HodgeDecomposition(nn.Module):
         super().__init__()
         self.k = k
 
-    def forward(self, x: Tensor, X: CellComplex | Tensor) -> HodgeParts:
+    def forward(
+        self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None = None
+    ) -> HodgeParts:
         """Decompose ``x``, which is ``[cells]`` or ``[..., cells, channels]``."""
-        return hodge_decompose(x, X, self.k)
+        return hodge_decompose(x, as_complex(X, x, self.k, edge_weight=edge_weight), self.k)
 
     def extra_repr(self) -> str:
         return f"k={self.k}"

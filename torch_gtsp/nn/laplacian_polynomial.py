@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_gtsp.errors import whole_number
-from torch_gtsp.groups import Group, VectorSpace, as_group
+from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace, as_group
 from torch_gtsp.groups.integers import modulus_of
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.nn._polynomial import detour_sum, exact_sum, fixed_sum, plain_sum
-from torch_gtsp.topology.complex import CellComplex, as_complex
-from torch_gtsp.topology.shift import Half, detours, fixed_shift, laplacian_shift
+from torch_gtsp.linalg.operators import operator
+from torch_gtsp.linalg.tracing import is_traced
+from torch_gtsp.nn._lazy import LazyChannels, channel_count, new_parameter, parameter_dtype
+from torch_gtsp.nn._polynomial import Options, exact_sum, float_sum
+from torch_gtsp.topology.complex import CellComplex, as_complex, as_operand
 
-_DETOUR_CELLS = 1000
 
-
-class LaplacianPolynomial(nn.Module):
+class LaplacianPolynomial(LazyChannels):
     """The filter ``sum_j L^j x W_j``, a polynomial in the Hodge Laplacian with learned matrices.
 
     It commutes with flipping the orientation of cells. A network of these layers does too, if it
     has no bias and only odd activations, such as ``tanh``.
 
     Args:
-        in_channels: The size of the last axis of ``x``.
+        in_channels: The size of the last axis of ``x``, or -1 to take it from the first input.
         out_channels: The size of the last axis of the result.
         degree: The highest power of ``L``, and so the number of hops.
         k: The dimension of the cells that carry the signal.
@@ -39,6 +39,8 @@ class LaplacianPolynomial(nn.Module):
         group: ``"R"`` has real coefficients, and filters real or complex signals. ``"C"`` has
             complex ones. ``"Z"`` and ``"Z/n"`` are exact and use no cell weights; their
             coefficients are integers to set by hand.
+        device: Where the parameters are made.
+        dtype: Their precision, by default torch's. Results have the signal's.
 
     Attributes:
         weight: ``[1 + degree, in_channels, out_channels]``. With ``separate`` there are
@@ -63,9 +65,11 @@ class LaplacianPolynomial(nn.Module):
         normalize: bool | None = None,
         bias: bool = False,
         group: Group | str = "R",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.in_channels = whole_number(in_channels, "in_channels", 1)
+        self.in_channels = channel_count(in_channels, "in_channels")
         self.out_channels = whole_number(out_channels, "out_channels", 1)
         self.degree, self.k = whole_number(degree, "degree", 0), whole_number(k, "k", 0)
         self.basis, self.separate, self.signed = basis, separate, signed
@@ -81,20 +85,28 @@ class LaplacianPolynomial(nn.Module):
         if basis == "chebyshev" and not self.normalize:
             raise ValueError("Chebyshev polynomials need a bounded spectrum: leave normalize on.")
 
-        dtype = torch.int64 if self._exact else torch.get_default_dtype()
-        if self.group.dtype.is_complex:
-            dtype = torch.promote_types(dtype, torch.complex64)
+        made = {"device": device, "dtype": parameter_dtype(self.group, dtype)}
+        self.weight = new_parameter(*self._weight_shape(), **made)
+        self.bias = new_parameter(self.out_channels, **made) if bias else None
+        self.finish_init()
 
-        def parameter(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.empty(shape, dtype=dtype), requires_grad=not self._exact)
+    def _weight_shape(self) -> tuple[int, int, int]:
+        return 1 + self.degree * (2 if self.separate else 1), self.in_channels, self.out_channels
 
-        self.weight = parameter(1 + degree * (2 if separate else 1), in_channels, out_channels)
-        self.bias = parameter(out_channels) if bias else None
-        self.reset_parameters()
+    def materialize(self, x: Tensor, *args: Any, **kwargs: Any) -> None:
+        self.in_channels = 1 if x.dim() == 1 else int(x.shape[-1])
+        self.weight.materialize(self._weight_shape())  # type: ignore[attr-defined]
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        if self.in_channels == -1 and not self.has_uninitialized_params():
+            self.in_channels = self.weight.shape[1]
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw new coefficients, of a size that keeps the signal's scale."""
+        if self.has_uninitialized_params():
+            return
         if self._exact:
             self.weight.copy_(self.group.sample(*self.weight.shape))
         else:
@@ -104,20 +116,31 @@ class LaplacianPolynomial(nn.Module):
         if self.bias is not None:
             self.bias.zero_()
 
-    @eager
-    def forward(self, x: Tensor, X: CellComplex | Tensor) -> Tensor:
-        """Filter ``[..., cells, in_channels]``, or ``[cells]`` if there is one channel."""
-        X = as_complex(X, x, self.k)
-        X.check_signal(x, self.k)
+    def forward(
+        self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None = None
+    ) -> Tensor:
+        """Filter ``[..., cells, in_channels]``, or ``[cells]`` if there is one channel.
+
+        ``edge_weight`` weighs the edges, as ``X.with_weights(1, edge_weight)`` does.
+        """
+        X = as_operand(X, x, self.k)
+        if self.in_channels == -1:  # forward was called directly, past the hook
+            self.initialize_parameters(x)
         channels = x.unsqueeze(1) if x.dim() == 1 else x
         if channels.shape[-1] != self.in_channels:
             raise ValueError(
                 f"x has {channels.shape[-1]} channels, but the layer takes {self.in_channels}."
             )
-        y = self._in_integers(channels, X) if self._exact else self._in_floats(channels, X)
+        options = self.k, self.basis == "chebyshev", self.separate, self.signed, self.normalize
+        if self._exact:
+            y = self._in_integers(channels, X, options)
+        else:
+            y = self._in_floats(channels, X, edge_weight, options)
         return y.squeeze(1) if x.dim() == 1 else y
 
-    def _in_floats(self, x: Tensor, X: CellComplex) -> Tensor:
+    def _in_floats(
+        self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None, options: Any
+    ) -> Tensor:
         if not (x.is_floating_point() or x.is_complex()):
             raise TypeError(
                 f"x must be real or complex, but is {x.dtype}. Convert it with .float(), or make "
@@ -126,35 +149,15 @@ class LaplacianPolynomial(nn.Module):
         # Half precision would lose the differences that L takes, so it is only for the result.
         least = torch.complex64 if self.weight.is_complex() else torch.float32
         dtype = torch.promote_types(x.dtype, least)
-        cells, weight = x.to(dtype).movedim(-2, 0), self.weight.to(dtype)
-        leading = cells.shape[:-1]
-        cells = cells.reshape(len(cells), leading[1:].numel(), self.in_channels)
-        with torch.autocast(x.device.type, enabled=False):
-            y = self._sum(cells, weight, X)
-        y = y.reshape(*leading, self.out_channels).movedim(0, -2).contiguous()
-        y = y if self.bias is None else y + self.bias
+        # torch.func follows the products one by one, and so maps over coefficients with no loop.
+        apply = _float_operator if is_traced() else _filter_floats
+        y = apply(x.to(dtype), self.weight.to(dtype), X, edge_weight, options)
+        y = y if self.bias is None else y + self.bias.to(dtype)
         return y if y.is_complex() and not x.is_complex() else y.to(x.dtype)
 
-    def _sum(self, x: Tensor, weight: Tensor, X: CellComplex) -> Tensor:
-        k, chebyshev = self.k, self.basis == "chebyshev"
-        span = (-2.0, 2.0) if chebyshev else (0.0, 1.0) if self.normalize else None
-        halves: list[Half] = ["lower", "upper"] if self.separate else ["both"]
-        options = [(X, k, half, self.signed, span) for half in halves]
-        weights = [X.weights(j) for j in (k - 1, k, k + 1)]
-        if torch.is_grad_enabled() and any(w is not None and w.requires_grad for w in weights):
-            return plain_sum(x, weight, [laplacian_shift(*option) for option in options], chebyshev)
-        # A detour takes longer to set up than one batch repays, and rounds worse at high degree.
-        fewer = X.num_cells(k - 1) + X.num_cells(k + 1) < 0.75 * len(halves) * X.shape[k]
-        lasting = X.shape[k] >= _DETOUR_CELLS and X.batch(k) is None
-        if self.signed and fewer and lasting and 2 <= self.degree <= 10:
-            return detour_sum(x, weight, detours(X, k, span), chebyshev, self.separate)
-        return fixed_sum(x, weight, [fixed_shift(*option) for option in options], chebyshev)
-
-    def _in_integers(self, x: Tensor, X: CellComplex) -> Tensor:
-        lower, upper = X.incidence(self.k), X.incidence(self.k + 1).T
-        shifts = [[lower], [upper]] if self.separate else [[lower, upper]]
-        y = exact_sum(self.group.check(x), self.weight, shifts, self.signed, self.group)
-        return y if self.bias is None else self.group.add(y, self.bias)
+    def _in_integers(self, x: Tensor, X: CellComplex | Tensor, options: Any) -> Tensor:
+        modulus = modulus_of(self.group)
+        return _filter_integers(self.group.check(x), self.weight, self.bias, X, modulus, options)
 
     def extra_repr(self) -> str:
         options = {
@@ -167,3 +170,59 @@ class LaplacianPolynomial(nn.Module):
         }
         sizes = f"{self.in_channels}, {self.out_channels}, degree={self.degree}, k={self.k}"
         return ", ".join([sizes, *(option for option, given in options.items() if given)])
+
+
+def _filter_floats(
+    x: Tensor,
+    weight: Tensor,
+    X: CellComplex | Tensor,
+    edge_weight: Tensor | None,
+    options: Sequence[Any],
+    only_gradients: bool = False,
+) -> Tensor:
+    chosen = Options(*options)
+    X = as_complex(X, x, chosen.k, edge_weight=edge_weight)
+    X.check_signal(x, chosen.k)
+    leading = x.shape[-2], *x.shape[:-2]
+    cells = x.movedim(-2, 0).reshape(leading[0], x.shape[:-2].numel(), x.shape[-1])
+    with torch.autocast(x.device.type, enabled=False):
+        y = float_sum(cells, weight, X, chosen, only_gradients=only_gradients)
+    return y.reshape(*leading, weight.shape[2]).movedim(0, -2).contiguous()
+
+
+def _float_gradients(
+    grads: Sequence[Tensor], places: Sequence[int], x: Tensor, weight: Tensor, *rest: Any
+) -> Sequence[Tensor] | None:
+    """With constant cell weights, the backward pass needs none of the forward one's results."""
+    if max(places) > 1:
+        return None
+    with torch.enable_grad():
+        inputs = [t.detach().requires_grad_(i in places) for i, t in enumerate((x, weight))]
+        y = _filter_floats(inputs[0], inputs[1], rest[0], rest[1], rest[2], only_gradients=True)
+        return torch.autograd.grad(y, [inputs[i] for i in places], grads)
+
+
+def _result(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Sequence[int], torch.dtype]:
+    return (*x.shape[:-1], weight.shape[2]), x.dtype
+
+
+_float_operator = operator("laplacian_polynomial", _result, gradients=_float_gradients)(
+    _filter_floats
+)
+
+
+@operator("exact_laplacian_polynomial", _result, signals=1)
+def _filter_integers(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    X: CellComplex | Tensor,
+    modulus: int | None,
+    options: Sequence[Any],
+) -> Tensor:
+    k, _, separate, signed, _ = options
+    X, group = as_complex(X, x, k), IntegersMod(modulus) if modulus else Integers()
+    X.check_signal(x, k)
+    lower, upper = X.incidence(k), X.incidence(k + 1).T
+    y = exact_sum(x, weight, [[lower], [upper]] if separate else [[lower, upper]], signed, group)
+    return y if bias is None else group.add(y, bias)

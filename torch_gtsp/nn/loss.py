@@ -12,8 +12,10 @@ from torch_gtsp.hodge.objective import check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.problem import Costs, cost_at
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.linalg.operators import checked
+from torch_gtsp.linalg.sparse import real_dtype
+from torch_gtsp.linalg.tracing import is_hidden
+from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal
 
 
@@ -61,15 +63,15 @@ class HodgeLearningLoss(torch.nn.Module):
         self.group = None if group is None else as_group(group)
         if self.group is not None:
             check_vector_space(self.group, "HodgeLearningLoss")
+            self.group.norm(self.group.zero(1))  # a function space sets up now, and not in a graph
         self._costs()
 
     def _costs(self) -> Costs:
-        if self.fidelity == torch.inf:
+        if not is_hidden(self.fidelity) and self.fidelity == torch.inf:
             raise ValueError("fidelity must be finite in a loss, but is infinite.")
         weights = self.harmonic_weight, self.gradient_weight, self.curl_weight
         return Costs(self.p, self.fidelity, self.regularizer, *weights, self.powered)
 
-    @eager
     def forward(
         self,
         prediction: Tensor,
@@ -78,6 +80,7 @@ class HodgeLearningLoss(torch.nn.Module):
         mask: Tensor | None = None,
         *,
         times: Tensor | None = None,
+        edge_weight: Tensor | None = None,
     ) -> Tensor:
         """The loss.
 
@@ -87,12 +90,15 @@ class HodgeLearningLoss(torch.nn.Module):
             X: The complex, or a bare ``edge_index``.
             mask: True where ``target`` was observed: for each entry, or for each cell.
             times: In a function space, when the channels of ``target`` were sampled.
+            edge_weight: Weighs the edges, as ``X.with_weights(1, edge_weight)`` does.
         """
+        X = as_complex(X, prediction, self.k, edge_weight=edge_weight)
         x, X, group = checked_signal(prediction, X, self.k, self.group, "prediction")
         if group.dtype == torch.int64:
             raise TypeError(f"prediction must be real or complex, but is {prediction.dtype}.")
-        if not x.detach().isfinite().all():
-            raise ValueError("prediction holds NaN or infinity. Only target may have gaps.")
+        x = checked(
+            x, ~x.isfinite(), "prediction holds NaN or infinity. Only target may have gaps."
+        )
         X.check_signal(target, self.k, "target")
         cut = None if times is None else -1
         if target.shape[:cut] != x.shape[:cut]:
@@ -103,7 +109,7 @@ class HodgeLearningLoss(torch.nn.Module):
         if not (target.is_floating_point() or target.is_complex()):
             target = target.double()
         # Half precision would round the norms away, so autocast's predictions are widened.
-        dtype = torch.promote_types(x.real.dtype, torch.float32)
+        dtype = torch.promote_types(real_dtype(x), torch.float32)
         with torch.autocast(x.device.type, enabled=False):
             observed, layout = observe(
                 target, X, self.k, group, mask, times, name="target", dtype=dtype

@@ -9,8 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.errors import whole_number
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.sparse import cell_axis, reciprocal, scale_rows
+from torch_gtsp.linalg.operands import builder
+from torch_gtsp.linalg.operators import UNKNOWN, operator
+from torch_gtsp.linalg.sparse import (
+    DeferredMatrix,
+    SparseMatrix,
+    cell_axis,
+    real_dtype,
+    reciprocal,
+    scale_rows,
+)
+from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent
 
@@ -61,62 +70,138 @@ class Subdivision(nn.Module):
         self.method, self.k = method, whole_number(k, "k", 0)
         self.interpolation, self.p = interpolation, p
 
-    @eager
-    def forward(self, x: Tensor, X: CellComplex | Tensor) -> tuple[Tensor, CellComplex]:
+    def forward(
+        self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None = None
+    ) -> tuple[Tensor, CellComplex]:
         """Refine ``[cells]`` or ``[..., cells, channels]``."""
-        k = self.k
-        X = as_complex(X, x, k)
+        k, whitney = self.k, self.interpolation == "whitney"
+        X = as_complex(X, x, k, edge_weight=edge_weight)
         X.check_signal(x, k)
-        refinement = self._refinement(X)
-        precise = x.dtype in (torch.float64, torch.complex128)
-        dtype = torch.float64 if precise else torch.get_default_dtype()
-        if self.interpolation == "copy":
-            return _gather(x, refinement, k), refinement.weighted(X, self.p, dtype)
-        if not (x.is_floating_point() or x.is_complex()):
+        if whitney and not (x.is_floating_point() or x.is_complex()):
             raise TypeError(f"Whitney interpolation takes real or complex x, but got {x.dtype}.")
-        Y = refinement.weighted(X, math.inf, dtype)
+        double = x.dtype in (torch.float64, torch.complex128)
+        Y = _fine_complex(X, self.method, whitney, math.inf if whitney else self.p, double)
+        y = x.unsqueeze(1) if x.dim() == 1 else x
         # A weighted gradient is M^-1 times a coboundary, and it is coboundaries that are kept.
-        y = refinement.whitney[k] @ scale_rows(x, X.metric(k))
-        return scale_rows(y, reciprocal(Y.metric(k))), Y
+        y = scale_rows(y, X.metric(k, _precision(x))) if whitney else y
+        y = _refined(y, X._reweighted({}), k, self.method, whitney, Y.shape[k])
+        y = scale_rows(y, reciprocal(Y.metric(k, _precision(x)))) if whitney else y
+        return y.squeeze(1) if x.dim() == 1 else y, Y
 
-    @eager
     def pool(self, y: Tensor, X: CellComplex | Tensor) -> Tensor:
         """Take a signal on the finer complex back to the coarse complex ``X``, undoing ``forward``.
 
         A cell gets the mean of its pieces after ``"copy"``, and their sum after ``"whitney"``.
         """
-        if self.k == 0 and isinstance(X, Tensor) and X.layout == torch.strided and y.dim():
+        if not isinstance(y, Tensor) or y.dim() == 0:
+            raise TypeError("y must be a tensor with one row a cell of the finer complex.")
+        if self.k == 0 and isinstance(X, Tensor) and X.layout == torch.strided:
             nodes = y.shape[cell_axis(y)] - X.shape[-1]
             X = as_complex(X, y.new_empty(max(nodes, 0), 0), 0)
-        refinement = self._refinement(as_complex(X))
-        refinement.fine.check_signal(y, self.k, "y")
-        pieces = refinement.copy[self.k].T
-        if self.interpolation == "whitney":
-            return pieces @ y
-        if y.is_floating_point() or y.is_complex():
-            return scale_rows(pieces @ y, 1 / pieces.starts.diff().double())
-        axis = cell_axis(y)
-        x = y.index_select(axis, pieces.columns[pieces.starts[:-1]])
-        if not torch.equal(x.index_select(axis, pieces.rows), y.index_select(axis, pieces.columns)):
-            raise ValueError(
-                "The pieces of a cell differ, and integers have no mean. Convert y with .float()."
-            )
-        return x
-
-    def _refinement(self, X: CellComplex) -> Refinement:
-        from torch_gtsp.topology.subdivision import refine  # loads SciPy
-
-        options = self.method, self.interpolation == "whitney"
-        return X.cached(("subdivision", *options), lambda: refine(X, *options))
+        coarse, whitney = as_complex(X)._reweighted({}), self.interpolation == "whitney"
+        x = _pooled(y.unsqueeze(1) if y.dim() == 1 else y, coarse, self.k, self.method, whitney)
+        return x.squeeze(1) if y.dim() == 1 else x
 
     def extra_repr(self) -> str:
         option = f"p={self.p}" if self.interpolation == "copy" else "interpolation='whitney'"
         return f"{self.method!r}, k={self.k}, {option}"
 
 
-def _gather(x: Tensor, refinement: Refinement, k: int) -> Tensor:
-    """Copy by index, which keeps every dtype and spreads no NaN."""
-    copy, axis = refinement.copy[k], cell_axis(x)
-    shape = list(x.shape)
-    shape[axis] = copy.shape[0]
-    return x.new_zeros(shape).index_copy(axis, copy.rows, x.index_select(axis, copy.columns))
+def _precision(x: Tensor) -> torch.dtype:
+    return torch.promote_types(real_dtype(x), torch.float32)
+
+
+def _refinement(X: CellComplex, method: Method, whitney: bool) -> Refinement:
+    from torch_gtsp.topology.subdivision import refine  # loads SciPy
+
+    return X.cached(("subdivision", method, whitney), lambda: refine(X, method, whitney))
+
+
+@operator(
+    "subdivide", lambda x, *rest: ((*x.shape[:-2], rest[-1], x.shape[-1]), x.dtype), signals=1
+)
+def _refined(x: Tensor, X: CellComplex, k: int, method: Method, whitney: bool, _: int) -> Tensor:
+    refinement = _refinement(X, method, whitney)
+    if whitney:
+        return refinement.interpolator(k, _precision(x)) @ x
+    # Copying by index keeps every dtype and spreads no NaN.
+    copy = refinement.copy[k]
+    y = x.new_zeros(*x.shape[:-2], copy.shape[0], x.shape[-1])
+    return y.index_copy(-2, copy.rows, x.index_select(-2, copy.columns))
+
+
+@operator(
+    "pool_subdivision",
+    lambda y, X, k, *_: ((*y.shape[:-2], X.num_cells(k), y.shape[-1]), y.dtype),
+    signals=1,
+)
+def _pooled(y: Tensor, X: CellComplex, k: int, method: Method, whitney: bool) -> Tensor:
+    refinement = _refinement(X, method, whitney)
+    refinement.fine.check_signal(y, k, "y")
+    pieces = refinement.copy[k].T
+    if whitney:
+        return pieces @ y
+    if y.is_floating_point() or y.is_complex():
+        return scale_rows(pieces @ y, 1 / pieces.starts.diff().to(_precision(y)))
+    x = y.index_select(-2, pieces.columns[pieces.starts[:-1]])
+    if not torch.equal(x.index_select(-2, pieces.rows), y.index_select(-2, pieces.columns)):
+        raise ValueError(
+            "The pieces of a cell differ, and integers have no mean. Convert y with .float()."
+        )
+    return x
+
+
+def _fine_complex(
+    X: CellComplex, method: Method, whitney: bool, p: float, double: bool
+) -> CellComplex:
+    dtype = torch.float64 if double else torch.get_default_dtype()
+    if not is_traced():
+        return _refinement(X, method, whitney).weighted(X, p, dtype)
+    # Which cells are cut depends on values, so every dimension that may have weights gets some.
+    cut = () if p == math.inf else (1,) if method == "edge" else range(1, X.dim + 1)
+    given = [(k, w.dtype) for k in range(X.dim + 1) if (w := X.weights(k)) is not None]
+    dtypes = {**{k: dtype for k in cut if k <= X.dim}, **dict(given)}
+    bare = X._reweighted({})
+    shape = [empty.shape[0] for empty in _fine_shape(bare, method, whitney)]
+    boundaries = [
+        DeferredMatrix(("fine_boundary", (bare, method, whitney, k)), (shape[k - 1], n), X.device)
+        for k, n in list(enumerate(shape))[1:]
+    ]
+    weights = {
+        k: _fine_weights(X, method, whitney, p, kind == torch.float64, k, shape[k]).to(kind)
+        for k, kind in dtypes.items()
+    }
+    batched = [k for k in range(X.dim + 1) if X.batch(k) is not None]
+    batch = {k: _fine_batch(bare, method, whitney, k, shape[k]) for k in batched}
+    return CellComplex(
+        shape[0], boundaries, weights=weights, batch=batch, num_members=X.num_members
+    )
+
+
+@builder("fine_boundary")
+def _fine_boundary(X: CellComplex, method: Method, whitney: bool, k: int) -> SparseMatrix:
+    return _refinement(X, method, whitney).fine.incidence(k)
+
+
+@operator("fine_shape", lambda X, *_: [((UNKNOWN, 0), torch.int64)] * (X.dim + 1))
+def _fine_shape(X: CellComplex, method: Method, whitney: bool) -> tuple[Tensor, ...]:
+    """For each dimension, an empty tensor with a row for each fine cell."""
+    shape = _refinement(X, method, whitney).fine.shape
+    return tuple(torch.empty(n, 0, dtype=torch.int64, device=X.device) for n in shape)
+
+
+@operator("fine_weights", lambda *a: ((a[-1],), torch.float64 if a[-3] else torch.float32))
+def _fine_weights(
+    X: CellComplex, method: Method, whitney: bool, p: float, double: bool, k: int, _: int
+) -> Tensor:
+    dtype = torch.float64 if double else torch.float32
+    Y = _refinement(X, method, whitney).weighted(X, p, dtype)
+    w = Y.weights(k)
+    return torch.ones(Y.shape[k], dtype=dtype, device=X.device) if w is None else w.to(dtype)
+
+
+@operator("fine_batch", lambda *rest: ((rest[-1],), torch.int64))
+def _fine_batch(X: CellComplex, method: Method, whitney: bool, k: int, _: int) -> Tensor:
+    members = _refinement(X, method, whitney).fine.batch(k)
+    assert members is not None
+    return members.clone()

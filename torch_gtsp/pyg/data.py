@@ -7,17 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
+from torch_geometric.data.storage import GlobalStorage
 
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.tracing import build_untraced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.convert import edge_ends
-from torch_gtsp.topology.simplices import graph_boundary
+from torch_gtsp.topology.packed import Packed, pack
 
+_OWN = "complex_cells", "complex_entries", "complex_weights"
 _CHANGED = (
-    "edge_index no longer fits the stored complex: edges were added, dropped or reordered. "
+    "The graph no longer fits its stored complex: edges or nodes were added, dropped or reordered. "
     "Apply ToComplex after the transforms that do that."
 )
+
+
+class _Storage(GlobalStorage):  # type: ignore[misc]
+    """PyG tells node and edge attributes by their length, which the complex's may share by luck."""
+
+    def is_node_attr(self, key: str) -> bool:
+        return key not in _OWN and bool(super().is_node_attr(key))
+
+    def is_edge_attr(self, key: str) -> bool:
+        return key not in _OWN and bool(super().is_edge_attr(key))
 
 
 class ComplexData(Data):  # type: ignore[misc]
@@ -33,11 +46,12 @@ class ComplexData(Data):  # type: ignore[misc]
         (8, 8, 2)
     """
 
-    # The complex is held in three tensors that PyG only has to concatenate:
-    #   complex_cells    one row a dimension: k, cells, entries of B_k, whether it has weights
-    #   complex_entries  row, column and value for B_2, B_3 ..., numbered within the member
-    #   complex_weights  the weights of those dimensions that have some
-    # Offsets are added for the whole batch at once, which is faster than PyG's member by member.
+    # complex_cells and complex_entries are the table and the entries of topology.packed, and
+    # complex_weights holds the weights of those dimensions that have some. PyG only concatenates.
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        object.__setattr__(self._store, "__class__", _Storage)
 
     @property
     def complex(self) -> CellComplex:
@@ -53,17 +67,18 @@ class ComplexData(Data):  # type: ignore[misc]
                 "batch.complex.with_weights(...) to the layers."
             )
         self.edge_index, self.num_nodes = edge_ends(X).contiguous().clone(), X.shape[0]
-        table, entries = [], [self.edge_index.new_zeros(0, 3)]
-        for k in range(max(X.dim, 1) + 1):
-            if k >= 2:
-                B = X.incidence(k)
-                values = B.values * _directions(self.edge_index)[B.rows] if k == 2 else B.values
-                entries.append(torch.stack([B.rows, B.columns, values], 1))
-            table.append([k, X.num_cells(k), len(entries[-1]), X.weights(k) is not None])
         weights = [w for k in range(X.dim + 1) if (w := X.weights(k)) is not None]
-        self.complex_cells = torch.tensor(table, device=X.device)
-        self.complex_entries = torch.cat(entries)
-        self.complex_weights = torch.cat(weights or [torch.zeros(0, device=X.device)])
+        self.complex_cells, self.complex_entries = pack(X, self.edge_index)
+        none = torch.zeros(0, dtype=torch.float32, device=X.device)
+        self.complex_weights = torch.cat(weights or [none])
+
+    def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
+        # PyG asks this of each attribute of each member, so the usual answers come first.
+        if key in _OWN:
+            return 0
+        if key == "edge_index" and "num_nodes" in self._store._mapping:
+            return self._store["num_nodes"]
+        return super().__inc__(key, value, *args, **kwargs)
 
     def __getitem__(self, key: str) -> Any:
         return self.complex if key == "complex" else super().__getitem__(key)
@@ -71,62 +86,89 @@ class ComplexData(Data):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_built"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        object.__setattr__(self._store, "__class__", _Storage)
+
 
 # InMemoryDataset saves the class beside the tensors, and loads both with weights_only=True.
-torch.serialization.add_safe_globals([ComplexData])
+torch.serialization.add_safe_globals([ComplexData, _Storage])
 
 
 @eager
 def _read(data: ComplexData) -> CellComplex:
-    table, entries, edge_index = data.complex_cells, data.complex_entries, data.edge_index
-    built = vars(data).get("_built")
-    if not (built and built[0] is entries and torch.equal(built[1].edge_index, edge_index)):
-        with torch.inference_mode(False):
-            built = entries, _union(table, entries, edge_index, isinstance(data, Batch))
+    store, built = data._store, vars(data).get("_built")
+    entries, nodes = store["complex_entries"], store.num_nodes
+    fits = built and built[0] is entries and built[2].shape[0] == nodes
+    if not (fits and torch.equal(built[1].edge_index, store["edge_index"])):
+        built = entries, *build_untraced(lambda: _union(store, isinstance(data, Batch)))
         object.__setattr__(data, "_built", built)  # not among the attributes that PyG batches
-    X: CellComplex = built[1]
-    if data.complex_weights.numel() == 0:
-        return X
-    dimensions, cells, _, weighted = table.T
-    given, dimension = weighted.repeat_interleave(cells) > 0, dimensions.repeat_interleave(cells)
-    weights = data.complex_weights.new_ones(len(given)).masked_scatter(given, data.complex_weights)
-    for k in dimensions[weighted > 0].unique().tolist():
-        X = X.with_weights(k, weights[dimension == k])
-    return X
+    _, packed, X = built
+    return _weighted(X, packed, store["complex_weights"])
 
 
-def _union(table: Tensor, entries: Tensor, edge_index: Tensor, batch: bool) -> CellComplex:
-    dimensions, cells, sizes, _ = table.T
-    members = (dimensions == 0).cumsum(0) - 1
-    counts = table.new_zeros(int(members[-1]) + 1, int(dimensions.max()) + 1)
-    counts[members, dimensions] = cells
-    shape, offsets = counts.sum(0).tolist(), counts.cumsum(0) - counts
-    if edge_index.shape[1] != shape[1] or (shape[1] and edge_index.max() >= shape[0]):
+def _union(store: GlobalStorage, batch: bool) -> tuple[Packed, CellComplex]:
+    """The complex with no weights. It follows a changed graph where it can, or else refuses."""
+    edge_index = store["edge_index"].long().clone()
+    packed = Packed(store["complex_cells"], store["complex_entries"], edge_index)
+    if edge_index.shape[1] != packed.shape[1]:
         raise ValueError(_CHANGED)
-    edge_index = edge_index.long().clone()
-    boundaries = [graph_boundary(edge_index, shape[0])]
-    owners = torch.repeat_interleave(sizes)
-    rows = entries[:, 0] + offsets[members, dimensions - 1].index_select(0, owners)
-    columns = entries[:, 1] + offsets[members, dimensions].index_select(0, owners)
-    for k in range(2, len(shape)):
-        own = slice(None) if len(shape) == 3 else dimensions[owners] == k
-        signs = _directions(edge_index).index_select(0, rows[own]) if k == 2 else 1
-        parts = rows[own], columns[own], signs * entries[own, 2]
-        boundaries.append(SparseMatrix.from_sorted(*parts, (shape[k - 1], shape[k])))
-    if len(shape) > 2:
-        _check_closed(edge_index, boundaries[1])
-    return CellComplex(
-        shape[0],
-        boundaries,
+    members = {k: packed.batch(k) for k in range(len(packed.shape)) if batch or k == 1}
+    before = packed.packed_edges(members[1]) if packed.is_set_up else None
+    same = before is not None and store.num_nodes == packed.shape[0]
+    if same and before is not None and not torch.equal(before, edge_index):
+        packed.flipped, same = True, torch.equal(_undirected(before), _undirected(edge_index))
+    if not same:
+        packed = _refitted(packed, store, before)
+        members[0] = packed.batch(0)
+    X = CellComplex(
+        packed.shape[0],
+        packed.boundaries(),
         vertices={1: edge_index.T},
-        batch={k: torch.repeat_interleave(n) for k, n in enumerate(counts.T) if batch},
-        num_members=len(counts),
+        batch=members if batch else None,
+        num_members=len(packed.counts[0]),
+        prepared=packed,
     )
+    return packed, X
 
 
-def _directions(edge_index: Tensor) -> Tensor:
-    """-1 for edges that point to a lower node. Stored faces take every edge to point upwards."""
-    return torch.where(edge_index[0] > edge_index[1], -1, 1)
+def _refitted(packed: Packed, store: GlobalStorage, before: Tensor | None) -> Packed:
+    """The complex with the nodes that there are now, if its weights and faces still fit."""
+    edge_index = packed.edge_index
+    now = packed.without_set_up(
+        store["ptr"].diff().tolist() if "ptr" in store else [store.num_nodes]
+    )
+    if now.shape[0] != store.num_nodes or (now.shape[1] and edge_index.max() >= now.shape[0]):
+        raise ValueError(_CHANGED)
+    for i, (on_nodes, on_edges) in enumerate(zip(now.weighted(0), now.weighted(1), strict=True)):
+        if on_nodes and now.counts[0][i] != packed.counts[0][i]:
+            raise ValueError(_CHANGED)
+        if before is not None and (on_nodes or on_edges):
+            # Nodes may be renumbered in their order, as when isolated ones are removed.
+            ends = (edges.split(now.counts[1], dim=1)[i] for edges in (before, edge_index))
+            if not torch.equal(*(_undirected(e).unique(return_inverse=True)[1] for e in ends)):
+                raise ValueError(_CHANGED)
+    if len(now.shape) > 2:
+        _check_closed(edge_index, now.boundary(2))
+    return now
+
+
+def _undirected(edge_index: Tensor) -> Tensor:
+    return edge_index.sort(dim=0).values
+
+
+def _weighted(X: CellComplex, packed: Packed, weights: Tensor) -> CellComplex:
+    if weights.numel() == 0:
+        return X
+    flags = [packed.weighted(k) for k in range(len(X.shape))]
+    members = range(X.num_members)
+    sizes = [packed.counts[k][i] * has[i] for i in members for k, has in enumerate(flags)]
+    pieces = weights.split(sizes)
+    for k, has in enumerate(flags):
+        if any(has):
+            own = zip(pieces[k :: len(flags)], has, packed.counts[k], strict=True)
+            X = X.with_weights(k, torch.cat([w if given else w.new_ones(n) for w, given, n in own]))
+    return X
 
 
 def _check_closed(edge_index: Tensor, faces: SparseMatrix) -> None:

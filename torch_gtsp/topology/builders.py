@@ -101,8 +101,8 @@ def with_outside_node(
     leaves, enters = (
         torch.bincount(end, minlength=n) > 0 for end in edges[:, edges[0] != edges[1]]
     )
-    first = _chosen(leaves & ~enters if sources is None else sources, X, 0, "sources")
-    last = _chosen(enters & ~leaves if sinks is None else sinks, X, 0, "sinks")
+    first = chosen_cells(leaves & ~enters if sources is None else sources, X, 0, "sources")
+    last = chosen_cells(enters & ~leaves if sinks is None else sinks, X, 0, "sinks")
     inflow = torch.stack([torch.full_like(first, n), first])
     edges = torch.cat([edges, inflow, torch.stack([last, torch.full_like(last, n)])], dim=1)
     boundaries = [graph_boundary(edges, n + 1), *map(X.incidence, range(2, X.dim + 1))]
@@ -123,7 +123,7 @@ def reorient(X: CellComplex | Tensor, k: int, flip: Any) -> CellComplex:
     if not 1 <= k <= X.dim:
         raise ValueError(f"k must be from 1 to {X.dim} to reverse cells, but is {k}.")
     signs = torch.ones(X.shape[k], dtype=torch.long, device=X.device)
-    signs[_chosen(flip, X, k, "flip")] = -1
+    signs[chosen_cells(flip, X, k, "flip")] = -1
     boundaries = [X.incidence(j) for j in range(1, X.dim + 1)]
     own, above = X.incidence(k), X.incidence(k + 1)
     boundaries[k - 1] = own.with_values(own.values * signs[own.columns])
@@ -136,7 +136,7 @@ def reorient(X: CellComplex | Tensor, k: int, flip: Any) -> CellComplex:
     return _rebuilt(X, boundaries, vertices)
 
 
-def _chosen(given: Any, X: CellComplex, k: int, name: str) -> Tensor:
+def chosen_cells(given: Any, X: CellComplex, k: int, name: str) -> Tensor:
     """The indices of some k-cells, from indices or a mask."""
     cells, count = torch.as_tensor(given, device=X.device), X.shape[k]
     if cells.dtype == torch.bool:

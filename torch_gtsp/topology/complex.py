@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.formats import Format, as_format, is_sparse
 from torch_gtsp.linalg.operands import Recipe, builder
-from torch_gtsp.linalg.operators import checked
+from torch_gtsp.linalg.operators import UNKNOWN, checked, operator
 from torch_gtsp.linalg.sparse import (
     DeferredMatrix,
     SparseMatrix,
@@ -23,14 +23,16 @@ from torch_gtsp.linalg.sparse import (
     scale_rows,
 )
 from torch_gtsp.linalg.tracing import (
+    UNTRACEABLE,
     build_untraced,
     is_traced,
-    is_transformed,
     untraced,
     unwrapped,
+    values_are_hidden,
 )
 from torch_gtsp.topology import simplices as _simplices
 from torch_gtsp.topology.laplacian import laplacian_entries
+from torch_gtsp.topology.prepared import Prepared
 
 _T = TypeVar("_T")
 _GRAPHS = WeakIdKeyDictionary()
@@ -45,6 +47,7 @@ class CellComplex:
     Attributes:
         shape: The number of cells in each dimension.
         num_members: How many complexes this one is a batch of.
+        prepared: The filters' set-up, if a loader made it ahead.
 
     Examples:
         >>> X = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
@@ -53,6 +56,8 @@ class CellComplex:
         >>> X.boundary(2).to_dense().flatten().tolist()
         [1.0, -1.0, 1.0, 0.0, 0.0]
     """
+
+    prepared: Prepared | None = None
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class CellComplex:
         weights: Mapping[int, Tensor] | None = None,
         batch: Mapping[int, Tensor] | None = None,
         num_members: int = 1,
+        prepared: Prepared | None = None,
     ) -> None:
         """Assemble a complex from parts that are known to fit. Each mapping is by dimension."""
         self.shape = (num_nodes, *(matrix.shape[1] for matrix in boundaries))
@@ -70,7 +76,7 @@ class CellComplex:
         self._vertices = dict(vertices or {})
         self._weights = dict(weights or {})
         self._batch = dict(batch or {})
-        self.num_members = num_members
+        self.num_members, self.prepared = num_members, prepared
         self._cache: dict[Hashable, Any] = {}
 
     @classmethod
@@ -97,6 +103,8 @@ class CellComplex:
         ``fill_triangles``, every three joined nodes bound one face, oriented low to high vertex.
         Where several edges join two of them, the face is attached to the first.
         """
+        if torch.jit.is_tracing():
+            raise RuntimeError(UNTRACEABLE)
         with torch.inference_mode(False):
             if is_sparse(edge_index):
                 edge_index, size = _adjacency_edges(edge_index)
@@ -225,6 +233,8 @@ class CellComplex:
         """The same complex with these weights on its k-cells. Gradients reach the weights."""
         self.check_dimension(k)
         other = self._reweighted({j: w for j, w in self._weights.items() if j != k})
+        if self.prepared is not None and not self.prepared.follows_weights:
+            other.prepared, other._cache = None, {}
         if weights is None:
             return other
         w = torch.as_tensor(weights, device=self.device)
@@ -234,7 +244,7 @@ class CellComplex:
                 f"but got {w.dtype} of shape {list(w.shape)}."
             )
         bad = ~((w > 0) & w.isfinite())
-        if is_traced() or is_transformed():
+        if values_are_hidden():
             w = checked(w, bad, "Weights must be positive and finite.")
         elif bad.any():
             at = int(bad.nonzero()[0])
@@ -245,7 +255,7 @@ class CellComplex:
     def _reweighted(self, weights: dict[int, Tensor]) -> CellComplex:
         """The same cells and the same cache, with weights that are known to be good."""
         other = object.__new__(type(self))
-        other.shape, other.num_members = self.shape, self.num_members
+        other.shape, other.num_members, other.prepared = self.shape, self.num_members, self.prepared
         other._boundaries, other._vertices = self._boundaries, self._vertices
         other._weights, other._batch, other._cache = weights, self._batch, self._cache
         return other
@@ -268,6 +278,7 @@ class CellComplex:
             weights=weights,
             batch=batch,
             num_members=self.num_members,
+            prepared=None if self.prepared is None else self.prepared.to(device),
         )
 
     @eager
@@ -317,10 +328,12 @@ class CellComplex:
         dimensions = range(self.dim + 1)
         weights, batch = [self.weights(k) for k in dimensions], [self.batch(k) for k in dimensions]
         nodes = None if self._boundaries else torch.empty(self.shape[0], 0, device=self.device)
-        return "complex", (self._boundaries, nodes, weights, batch, self.num_members)
+        return "complex", (self._boundaries, nodes, weights, batch, self.num_members, self.prepared)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cache": {}}
+        # Other set-up only saves time, and can be made again.
+        needed = self.prepared is not None and not self.prepared.follows_weights
+        return {**vars(self), "_cache": {}, "prepared": self.prepared if needed else None}
 
     def __repr__(self) -> str:
         weighted = f", weighted={sorted(self._weights)}" if self._weights else ""
@@ -334,6 +347,7 @@ def _rebuilt(
     weights: Sequence[Tensor | None],
     batch: Sequence[Tensor | None],
     num_members: int,
+    prepared: Prepared | None,
 ) -> CellComplex:
     """The complex as an operator sees it. Its cache lives as long as its boundaries do."""
     X = CellComplex(
@@ -343,10 +357,12 @@ def _rebuilt(
         weights={k: w for k, w in enumerate(weights) if w is not None},
         batch={k: members for k, members in enumerate(batch) if members is not None},
         num_members=num_members,
+        prepared=prepared,
     )
     if boundaries:
         # Complexes with other faces can share this graph.
-        slot: list[Any] = boundaries[0].cached(("complex", X.dim, num_members, *X._batch), list)
+        key = "complex", X.dim, num_members, type(prepared), *X._batch
+        slot: list[Any] = boundaries[0].cached(key, list)
         if not slot or slot[0] != boundaries[1:]:
             slot[:] = boundaries[1:], {}
         X._cache = slot[1]
@@ -354,6 +370,7 @@ def _rebuilt(
 
 
 builder("incidence")(CellComplex.incidence)
+torch.serialization.add_safe_globals([CellComplex])
 
 
 def as_complex(
@@ -376,6 +393,8 @@ def as_complex(
     if isinstance(k, Integral) and k == 0 and isinstance(x, Tensor) and x.dim():
         num_nodes = x.shape[cell_axis(x)]
     if is_sparse(X):
+        if torch.jit.is_tracing():
+            raise RuntimeError(UNTRACEABLE)
         return build_untraced(lambda: CellComplex.from_edge_index(X, num_nodes))
     if not is_traced():
         return _graph(X, num_nodes)
@@ -384,6 +403,18 @@ def as_complex(
     shape = nodes.shape[0], X.shape[-1]
     boundary = DeferredMatrix(("graph_boundary", (X, nodes)), shape, X.device)
     return CellComplex(shape[0], [boundary], vertices={1: X.T})
+
+
+def as_operand(X: Any, x: Tensor, k: int) -> CellComplex | Tensor:
+    """The complex that ``x`` lives on, checked. In a graph, a bare ``edge_index`` stays as it is.
+
+    An operator then calls ``as_complex`` itself, and the graph needn't count the nodes.
+    """
+    if is_traced() and isinstance(X, Tensor) and not is_sparse(X) and isinstance(x, Tensor):
+        return X
+    found = as_complex(X, x, k)
+    found.check_signal(x, k)
+    return found
 
 
 @eager
@@ -403,14 +434,9 @@ def _graph(edge_index: Tensor, num_nodes: int | None) -> CellComplex:
 builder("graph_boundary")(lambda edge_index, nodes: _graph(edge_index, len(nodes)).incidence(1))
 
 
-@torch.library.custom_op("torch_gtsp::nodes_of", mutates_args=())
+@operator("nodes_of", lambda edge_index: ((UNKNOWN, 0), torch.int64))
 def _nodes_of(edge_index: Tensor) -> Tensor:
-    return edge_index.new_empty(_count_nodes([edge_index], None), 0)
-
-
-@_nodes_of.register_fake
-def _(edge_index: Tensor) -> Tensor:
-    return edge_index.new_empty(torch.library.get_ctx().new_dynamic_size(), 0)
+    return torch.empty(_graph(edge_index, None).shape[0], 0, device=edge_index.device).long()
 
 
 def cell_name(k: int) -> str:

@@ -32,9 +32,14 @@ def laplacian_entries(
     return torch.stack([keys // max(size, 1), keys % max(size, 1)]), values
 
 
-def _pairs(matrix: SparseMatrix, d: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The terms of ``A^T diag(d) A``: one for each ordered pair of entries in a row."""
+def entry_pairs(matrix: SparseMatrix) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each ordered pair of entries in a row: their columns, the row, and their product."""
     first, second = runs(matrix.starts[matrix.rows], matrix.starts.diff()[matrix.rows])
-    rows = matrix.rows[first]
     terms = matrix.values[first] * matrix.values[second]
-    return matrix.columns[first], matrix.columns[second], terms if d is None else terms * d[rows]
+    return matrix.columns[first], matrix.columns[second], matrix.rows[first], terms
+
+
+def _pairs(matrix: SparseMatrix, d: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, the columns and the values of the terms of ``A^T diag(d) A``."""
+    rows, columns, shared, terms = entry_pairs(matrix)
+    return rows, columns, terms if d is None else terms * d[shared]

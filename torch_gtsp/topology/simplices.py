@@ -108,14 +108,16 @@ def span(boundary: SparseMatrix, faces: Tensor) -> Tensor | None:
     return torch.where(swaps[:, None] % 2 == 1, cells[:, [*range(k - 1), k, k - 1]], cells)
 
 
-def graph_boundary(edge_index: Tensor, num_nodes: int) -> SparseMatrix:
-    """``B_1`` of a directed multigraph."""
-    ends, slots = edge_index.T.flatten().sort(stable=True)
-    edges, loops = slots >> 1, edge_index[0] == edge_index[1]
-    if loops.any():
-        proper = ~loops[edges]
-        ends, slots, edges = ends[proper], slots[proper], edges[proper]
-    return SparseMatrix.from_sorted(ends, edges, 2 * (slots & 1) - 1, (num_nodes, len(loops)))
+def graph_boundary(edge_index: Tensor, num_nodes: int, loops: int | None = None) -> SparseMatrix:
+    """``B_1`` of a directed multigraph. Given the number of loops, it reads nothing off a GPU."""
+    is_loop = edge_index[0] == edge_index[1]
+    loops = int(is_loop.sum()) if loops is None else loops
+    keys = edge_index.masked_fill(is_loop, num_nodes) if loops else edge_index  # loops sort last
+    ends, slots = (
+        part[: 2 * (len(is_loop) - loops)] for part in keys.T.flatten().sort(stable=True)
+    )
+    shape = num_nodes, len(is_loop)
+    return SparseMatrix.from_sorted(ends, slots >> 1, 2 * (slots & 1) - 1, shape)
 
 
 def cliques_of(pairs: Tensor, num_nodes: int) -> Iterator[Tensor]:

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology.complex import CellComplex, cell_name
 from torch_gtsp.topology.convert import edge_ends
 
@@ -33,6 +33,7 @@ class Refinement:
         fine: Pieces of coarse cells come first, in their order and with their orientation.
         copy: ``[fine cells, coarse cells]``, with a one where the first is a piece of the second.
         whitney: The integrals of the coarse Whitney forms over the fine cells, if asked for.
+            They stay on the CPU.
         closures: For each coarse cell of any dimension, the coarse k-cells in its closure.
         carriers: For each fine cell, the row of ``closures`` of the coarse cell it lies inside.
     """
@@ -48,17 +49,35 @@ class Refinement:
 
         A new cell inside a larger one takes the mean weight of that cell's faces of its dimension.
         """
-        Y = self.fine
-        for k, copy in enumerate(self.copy):
-            pieces = copy.T.starts.diff()
-            shares = (copy @ pieces).clamp_min(1).double() ** (-1 / p)
-            if (w := X.weights(k)) is not None:
+        weights = {}
+        for k in range(len(self.copy)):
+            w = X.weights(k)
+            shares = self._shares(k, p, dtype if w is None else w.dtype)
+            if w is not None:
                 counts = self.closures[k].starts.diff()
                 means = torch.where(counts > 0, (self.closures[k] @ w) / counts.clamp_min(1), 1)
-                Y = Y.with_weights(k, means[self.carriers[k]] * shares.to(w.dtype))
-            elif (shares != 1).any():
-                Y = Y.with_weights(k, shares.to(dtype))
-        return Y
+                weights[k] = scale_rows(means.index_select(0, self.carriers[k]), shares)
+            elif shares is not None:
+                weights[k] = shares.clone()
+        return self.fine._reweighted(weights)
+
+    def _shares(self, k: int, p: float, dtype: torch.dtype) -> Tensor | None:
+        """Each fine k-cell's share of its coarse cell's weight, or ``None`` if all are one."""
+
+        def build() -> Tensor | None:
+            copy = self.copy[k]
+            shares = (copy @ copy.T.starts.diff()).clamp_min(1).cpu().double() ** (-1 / p)
+            return shares.to(dtype).to(copy.device) if (shares != 1).any() else None
+
+        return self.fine.cached(("shares", k, p, dtype), build)
+
+    def interpolator(self, k: int, dtype: torch.dtype) -> SparseMatrix:
+        """``whitney[k]`` on the complex's device, which may have no float64."""
+        matrix = self.whitney[k]
+        return self.fine.cached(
+            ("whitney", k, dtype),
+            lambda: matrix.with_values(matrix.values.to(dtype)).to(self.fine.device),
+        )
 
 
 def refine(X: CellComplex, method: Method, whitney: bool) -> Refinement:
@@ -209,7 +228,7 @@ class _Mesh:
         return Refinement(
             fine,
             [matrix(inside[k][:, self.offsets[k] : self.offsets[k + 1]]) for k in dimensions],
-            [matrix(rows[order]) for rows, order in zip(self.whitney, orders, strict=False)],
+            [SparseMatrix.from_scipy(rows[orders[k]]) for k, rows in enumerate(self.whitney)],
             [matrix(self._closures(k)) for k in dimensions],
             [tensor(carriers[k] - self.offsets[k]) for k in dimensions],
         )

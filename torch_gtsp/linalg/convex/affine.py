@@ -61,7 +61,9 @@ class Affine:
             if self.shape[1] != 1:
                 left = kron(left, eye_array(self.shape[1]), format="csr")
             matrix = left @ self.matrix
-        return Affine(lambda u: operator @ self.at(u), matrix, (operator.shape[0], self.shape[1]))
+        return Affine(
+            lambda u: operator.multiply(self.at(u)), matrix, (operator.shape[0], self.shape[1])
+        )
 
     def scaled(self, factors: Tensor | None) -> Affine:
         """Each row, or each entry, times its factor. ``None`` stands for ones."""

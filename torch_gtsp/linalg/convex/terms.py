@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.linalg.convex.affine import Affine
+from torch_gtsp.linalg.tracing import is_hidden
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class NormTerm:
 
     @property
     def is_constraint(self) -> bool:
-        return bool(self.strength == math.inf)
+        return not is_hidden(self.strength) and bool(self.strength == math.inf)
 
     def cost(self, r: Tensor) -> Tensor:
         """The term where its residual is ``r``, as ``[..., members]``. A constraint costs zero."""
