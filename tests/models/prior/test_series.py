@@ -29,7 +29,7 @@ def prior():
     with torch.no_grad():
         made.kernels.periods[0] = 8
         made.kernels.log_length.copy_(torch.tensor([1.5, 3, 4, 5, 5]).log())
-        made.kernels.rhythm.normal_()
+        made.kernels.harmonics.normal_()
         made.mixing.level.fill_(-0.8)
     return made.requires_grad_(False)
 

@@ -15,33 +15,47 @@ from torch_gtsp.models.baselines import LinearInterpolation
 from torch_gtsp.models.prior.format1 import Format1Stage
 from torch_gtsp.models.prior.spatial.stage import SpatialStage
 from torch_gtsp.models.prior.summary import describe_series, describe_structure
+from torch_gtsp.models.prior.temporal.chain import ROUNDS
 from torch_gtsp.models.prior.temporal.stage import TemporalStage, same_cells
 from torch_gtsp.models.rules import Rules, find_rules
+from torch_gtsp.models.scaling import typical_size
 from torch_gtsp.models.screening import Screening, is_screened, screen
+
+_PROCESS_RATE, _NETWORK_RATE = 0.05, 0.02  # peak learning rates; with both parts, the first
 
 
 class HodgePrior(Imputer):
-    """The learning problem with a quadratic regulariser that is itself learned.
+    """The default imputer: regressions and a Gaussian process in time, and a solve in space.
 
-    Gaps in time are filled under a Gaussian prior made of edge filters and time kernels. Edges
-    that are never observed are then filled from the others, by kriging and by ``FlowNet``.
-    Each stage is tried on observed cells that it never learned from, and is
-    blended with the simple methods as far as they do better there.
+    Doubtful readings are screened out first. Gaps in time are filled by chained Gaussian process
+    regressions, and by a Gaussian process of the whole network where readings are few. Edges that
+    are never observed are then filled by kriging and by ``FlowNet``. Each stage is tried on
+    held-out readings, and is stacked with the simple methods as far as they do better there.
 
     Args:
         rank: How many patterns over time the whole network may share.
         trust: ``"screened"`` leaves out the readings that ``screen`` doubts. ``"all"`` doesn't.
+        rounds: The most rounds of chained regressions. With 0 there are none.
+        process: Whether to fit the Gaussian process always. Otherwise it is left out where the
+            model fills only its own table, and the regressions have enough to go on.
     """
 
     rescales = True
-    transductive = False
     unit: Tensor
     floor: Tensor
 
-    def __init__(self, rank: int = 12, *, trust: str = "screened") -> None:
+    def __init__(
+        self,
+        rank: int = 12,
+        *,
+        trust: str = "screened",
+        rounds: int = ROUNDS,
+        process: bool = False,
+    ) -> None:
         super().__init__()
-        rank = whole_number(rank, "rank", 1)
-        self.rank, self._arguments = rank, {"rank": rank, "trust": trust}
+        rank, rounds = whole_number(rank, "rank", 1), whole_number(rounds, "rounds", 0)
+        self.rank, self.rounds, self.process = rank, rounds, bool(process)
+        self._arguments = {"rank": rank, "trust": trust, "rounds": rounds, "process": bool(process)}
         self.screens = is_screened(trust)
         self._sample: Tensor | None = None  # some steps of the last answer, to describe
 
@@ -53,24 +67,26 @@ class HodgePrior(Imputer):
         known = flows.value[flows.observed]
         if len(known) == 0:
             raise ValueError("There is no observed value to learn from.")
-        largest = known.abs().max()
-        unit = largest * (known / largest).square().mean().sqrt() if largest else largest + 1
+        unit = known.new_tensor(typical_size(known))
         self.register_buffer("unit", unit)
         self.register_buffer("floor", known.new_tensor(0 if known.min() >= 0 else -torch.inf))
         self._flows = flows = flows.with_values(flows.value / unit)
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
+        process = self.process or not self.transductive
         self.gaps = (
             None
             if flows.time is None
-            else TemporalStage(X, flows, self.rank, self.report, self.transductive)
+            else TemporalStage(X, flows, self.rank, self.report, process, self.rounds)
         )
         self.edges: SpatialStage | Format1Stage = (
             SpatialStage(flows, self._roughly_filled(flows), self.signal)
             if self.checkpoint_format > 1
             else Format1Stage(flows)
         )
-        self.learning_rate = 0.02 if self.gaps is None else 0.05
+        self.learning_rate = (
+            _PROCESS_RATE if self.gaps is not None and self.gaps.steps else _NETWORK_RATE
+        )
         self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:

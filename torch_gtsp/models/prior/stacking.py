@@ -1,4 +1,4 @@
-"""The self-check's verdict: each method's error on held-out cells, and the mix to use."""
+"""Stacking: each method's error on held-out cells, and the blend of them that errs least."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the prior has learned, in plain words."""
+"""What the default model has learned, in plain words."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ from torch_gtsp.topology import CellComplex
 _TIME_WEIGHTS = (1.0, 1.0, 0.3, 0.3, 0.3, 0.3, 100.0)  # at the start, in the kernels' order
 _SLOPE_WEIGHTS = (0.1, 0.03)
 _PILOT_EDGES, _PILOT_ROUNDS = 12, 2  # on which the time kernels get their first weights
-_ROUNDS = 6
+ROUNDS = 6
 _WORTH_A_ROUND = 0.95  # rounds go on while the held-out error falls below this share of the last
 _POWERS = (0.5, 0.0)  # tried in turn on values that are never negative
 # A block costs the cube of its steps. A part of a larger table takes in a margin of the steps and
@@ -73,12 +73,12 @@ class Chain:
         low, high = (self.transform.inverse(self.mean + sign * half) for sign in (-1, 1))
         return (low + high) / 2
 
-    def converged(self, truth: Tensor, report: Callable[[float], None]) -> Chain:
+    def converged(self, truth: Tensor, rounds: int, report: Callable[[float], None]) -> Chain:
         """Go on while that helps on the gaps that ``truth`` knows, and so choose the transform."""
         best = self.refined()
         powers = _POWERS if not (truth < 0).any() else ()
-        for done in range(1, _ROUNDS):
-            report(done / _ROUNDS)
+        for done in range(1, rounds):
+            report(done / rounds)
             last, best = best, best.refined()
             for power in powers:
                 other = last.transformed(power).refined()

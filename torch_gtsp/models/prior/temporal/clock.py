@@ -12,6 +12,10 @@ from torch_gtsp.data.flows import DAY, Flows, slot_means
 
 _CALENDAR = (3_600.0, DAY / 2, DAY, 7 * DAY, 365.25 * DAY)
 _STRETCH = 4  # even steps that a row of the table may cost, on average
+# A period's autocorrelation must stand out by this much, and by so many standard errors. Of the
+# peaks within a share of the highest, the first is the period, and the others are its multiples.
+_LEAST_RISE, _STANDARD_ERRORS, _NEAR_HIGHEST = 0.03, 4, 0.8
+_NEAR_CALENDAR = 0.06  # a period this close to a calendar's, relatively, is taken for it
 
 
 @dataclass(frozen=True)
@@ -86,23 +90,25 @@ def find_periods(standard: Tensor, spacing: float, dated: bool) -> list[float]:
     # Curvature over half a period ignores a trend, and is zero at even multiples of the period.
     dips = (correlation[lags // 2] + correlation[lags + lags // 2]) / 2
     rise = correlation[lags] - dips
-    strong = (rise > 0.03 + 4 * error[lags]) & (correlation[lags] > correlation[lags // 2])
+    strong = (rise > _LEAST_RISE + _STANDARD_ERRORS * error[lags]) & (
+        correlation[lags] > correlation[lags // 2]
+    )
     if not strong.any():
         return []
-    first = int(lags[strong & (rise >= 0.8 * rise[strong].max())][0])
+    first = int(lags[strong & (rise >= _NEAR_HIGHEST * rise[strong].max())][0])
     near = torch.arange(first, min(int(1.4 * first), int(lags[-1])) + 1)
     period = _sharpen(correlation, float(near[rise[near - 3].argmax()]), steps)
     if dated:
         nearest = min(_CALENDAR, key=lambda length: abs(length / spacing / period - 1))
-        if abs(nearest / spacing / period - 1) < 0.06:
+        if abs(nearest / spacing / period - 1) < _NEAR_CALENDAR:
             period = nearest / spacing
     if dated and abs(period * spacing / DAY - 1) < 1e-6:
         return [DAY, 7 * DAY] if steps * spacing > 8 * DAY else [DAY]
     multiples = (period * torch.arange(1, min(32, int(0.6 * steps / period)) + 1)).round().long()
     heights = correlation[multiples]
-    lift = heights[1:] - heights.cummin(0).values[:-1] - 4 * error[multiples[1:]]
-    if len(lift) and lift.max() > 0.03:
-        times = 2 + int((lift >= 0.8 * lift.max()).nonzero()[0])
+    lift = heights[1:] - heights.cummin(0).values[:-1] - _STANDARD_ERRORS * error[multiples[1:]]
+    if len(lift) and lift.max() > _LEAST_RISE:
+        times = 2 + int((lift >= _NEAR_HIGHEST * lift.max()).nonzero()[0])
         return [period * spacing, times * period * spacing]
     return [period * spacing]
 

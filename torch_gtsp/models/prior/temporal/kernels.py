@@ -25,11 +25,12 @@ class TimeKernels(nn.Module):
     def __init__(self, spacing: float, steps: int, periods: list[float]) -> None:
         super().__init__()
         span = max(steps, 32)
+        # Short, middling and long decays, and cycles that change slowly within the table.
         lengths = [3, 3 * (span / 6) ** 0.4, span / 4, span, 2 * span]
         self.log_length = nn.Parameter(torch.tensor(lengths).double().mul(spacing).log())
         self.log_chord = nn.Parameter(torch.full((2,), -0.7))
         self.smoothness = nn.Parameter(torch.full((5,), 0.5))
-        self.rhythm = nn.Parameter(torch.zeros(2 * _HARMONICS))
+        self.harmonics = nn.Parameter(torch.zeros(2 * _HARMONICS))
         self.register_buffer("periods", torch.tensor([*periods, 0, 0][:2], dtype=torch.float64))
 
     def forward(self, lags: Tensor) -> Tensor:
@@ -51,4 +52,4 @@ class TimeKernels(nn.Module):
             return torch.ones_like(times)
         orders = torch.arange(1, _HARMONICS + 1, device=times.device)
         angles = 2 * math.pi * (times / self.periods[0] % 1)[:, None] * orders
-        return (torch.cat([angles.cos(), angles.sin()], dim=1) @ (0.2 * self.rhythm)).exp()
+        return (torch.cat([angles.cos(), angles.sin()], dim=1) @ (0.2 * self.harmonics)).exp()

@@ -11,7 +11,12 @@ from torch_gtsp.models.prior.temporal.kernels import LEVEL, NOISE, TERMS
 from torch_gtsp.models.prior.temporal.random_effects import RandomEffects
 from torch_gtsp.topology import CellComplex
 
-_PACE = 3.0  # log variances travel further than other parameters, so they take longer steps
+_LOG_GAIN = 3.0  # log variances travel further than other parameters, so they take longer steps
+# Where the log variances start: of the four local parts, and of a common pattern. Together they
+# explain about an edge's variance, and the parts that assume the most start weakest.
+_LOCAL_START, _COMMON_START = (-3.0, -3.5, -5.0, -5.0), -2.0
+# The first spread of each kind of random effect. Training moves it, so only the order matters.
+_EDGE_SPREAD, _NODE_SPREAD, _TERM_SPREAD, _PATTERN_SPREAD = 0.3, 0.7, 0.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -60,28 +65,28 @@ class Mixing(nn.Module):
         self.register_buffer("node_scale", (star @ scale.log() / degree).exp())
         self.register_buffer("node_variance", (star @ scale.square()).clamp_min(1e-30))
         self.register_buffer("bulk", torch.stack([center.sign(), (center / scale / 3).tanh()], 1))
-        start = torch.tensor([-3.0, -3.5, -5.0, -5.0])[:, None].repeat(1, TERMS)
+        start = torch.tensor(_LOCAL_START)[:, None].repeat(1, TERMS)
         start[:, LEVEL] -= 2
         start[1:, NOISE] -= 1
-        self.level = nn.Parameter(start / _PACE)
-        self.common_level = nn.Parameter(torch.randn(rank, TERMS) * 0.2 - 2 / _PACE)
+        self.level = nn.Parameter(start / _LOG_GAIN)
+        self.common_level = nn.Parameter(torch.randn(rank, TERMS) * 0.2 + _COMMON_START / _LOG_GAIN)
         self.stretch = nn.Parameter(torch.tensor([0.5, 0.0]))
         self.coupling = nn.Parameter(torch.ones(2))
         self.leak = nn.Parameter(torch.tensor(-1.0))
         self.bulk_patterns = nn.Parameter(torch.randn(2, rank) * 0.1)
-        self.edge_traits = RandomEffects(edges, 7, 0.3)
-        self.edge_terms = RandomEffects(edges, TERMS, 0.5)
-        self.edge_patterns = RandomEffects(edges, rank, 0.2)
-        self.node_traits = RandomEffects(nodes, 3, 0.7)
-        self.node_terms = RandomEffects(nodes, TERMS, 0.5)
-        self.node_patterns = RandomEffects(nodes, rank, 0.2)
+        self.edge_traits = RandomEffects(edges, 7, _EDGE_SPREAD)
+        self.edge_terms = RandomEffects(edges, TERMS, _TERM_SPREAD)
+        self.edge_patterns = RandomEffects(edges, rank, _PATTERN_SPREAD)
+        self.node_traits = RandomEffects(nodes, 3, _NODE_SPREAD)
+        self.node_terms = RandomEffects(nodes, TERMS, _TERM_SPREAD)
+        self.node_patterns = RandomEffects(nodes, rank, _PATTERN_SPREAD)
 
     def sources(self, edges: Tensor, generator: torch.Generator | None) -> Sources:
         nodes, ends = self.edge_index[:, edges].unique(return_inverse=True)
         scale, node_scale = self.scale[edges], self.node_scale[nodes]
         own, conserved, conductance, tail, head, offset, gain = self.edge_traits(edges, generator).T
         potential, junction, leak = self.node_traits(nodes, generator).T
-        level = _PACE * self.level
+        level = _LOG_GAIN * self.level
         edge_terms, node_terms = (
             self.edge_terms(edges, generator),
             self.node_terms(nodes, generator),
@@ -98,14 +103,16 @@ class Mixing(nn.Module):
             (level[1] + potential[:, None] + node_terms).exp() * node_scale.square()[:, None],
             (level[2] + junction[:, None] + node_terms).exp(),
             (level[3] + 2 * conserved[:, None] + edge_terms).exp(),
-            (_PACE * self.common_level).exp(),
+            (_LOG_GAIN * self.common_level).exp(),
         )
         # A node's edges outside this set carry flow that the set can't see: to it, that is a leak.
         inside = torch.zeros_like(node_scale).index_add(
             0, ends.flatten(), (scale.square() * (ends[0] != ends[1])).repeat(2)
         )
         total = self.node_variance[nodes]
-        leak = total * ((_PACE * (self.leak + leak)).exp() + 1e-8) + (total - inside).clamp_min(0)
+        leak = total * ((_LOG_GAIN * (self.leak + leak)).exp() + 1e-8) + (total - inside).clamp_min(
+            0
+        )
         return Sources(
             ends,
             conductance,

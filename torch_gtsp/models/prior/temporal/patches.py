@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gtsp.models.prior.adjacency import Neighbourhoods
+from torch_gtsp.models.prior.temporal.neighbourhoods import Neighbourhoods
 from torch_gtsp.topology import CellComplex
 
-_EDGES = 192
-_CELLS = 320
+_EDGES, _CELLS = 192, 320  # the most in a patch, whose likelihood costs the cube of its cells
+# Narrow patches of many steps show the time kernels. Wide ones show how the edges go together,
+# and some of those span a few periods, to tell what recurs from what doesn't.
+_NARROW_SHARE, _NARROW_WINDOWS = 0.5, (1, 4, 8, 16)
+_RECURRING_SHARE, _RECURRING_WINDOWS = 0.4, (2, 3)
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,11 @@ class PatchSampler:
         edges, steps = self.seen.shape
         width = most = min(edges, _EDGES)
         windows = 1
-        if random.random() < 0.5:
+        if random.random() < _NARROW_SHARE:
             width = round(most ** random.uniform(0.2, 0.9))
-            windows = int(random.choice([1, 4, 8, 16]))
-        elif random.random() < 0.4:
-            windows = int(random.choice([2, 3]))
+            windows = int(random.choice(_NARROW_WINDOWS))
+        elif random.random() < _RECURRING_SHARE:
+            windows = int(random.choice(_RECURRING_WINDOWS))
         chosen = self.near.around(int(random.choice(self.usable)), width, random)
         stride = float(random.choice(self.periods)) if self.periods else 0.0
         center = random.integers(steps)

@@ -1,4 +1,4 @@
-"""The prior's answer on a stretch of time: the likeliest sources, found by conjugate gradients."""
+"""The process's mean on a stretch of time: the likeliest sources, found by conjugate gradients."""
 
 from __future__ import annotations
 
@@ -16,8 +16,11 @@ from torch_gtsp.models.prior.temporal.kernels import FAST
 from torch_gtsp.models.prior.temporal.mixing import Sources
 
 NOISE_FLOOR = 1e-4  # in units of an edge's variance
-_DENSE_EDGES = 256
+_DENSE_EDGES = 256  # up to which a dense projection is quicker than a sparse solve
 _WORK = 3e8  # sources x frequencies x iterations that one solve may spend
+_ITERATIONS = (80, 800)  # the range into which that budget is clamped
+_LEAST_PART = 0.01  # of the edges' own variance, below which a part is left out of the solve
+_SAMPLE_EFFORT = 0.3  # a simulated error needs a far looser solve than an estimate does
 # A wave that can hide in a gap is held less firmly than the average over all steps suggests.
 _DATA_WEIGHT = 0.05
 
@@ -93,7 +96,9 @@ class Posterior:
     def mean(self, values: Tensor, report: Callable[[float], None], effort: float = 1) -> Tensor:
         """The expected flows, given standardised ``values`` ``[edges, steps]``."""
         right = self._gather(self.weight * values.float().nan_to_num())
-        budget = int(effort * min(max(_WORK / (len(right) * self.size), 80), 800))
+        budget = int(
+            effort * min(max(_WORK / (len(right) * self.size), _ITERATIONS[0]), _ITERATIONS[1])
+        )
         done = iter(range(1, budget + 1))
 
         def multiply(flat: Tensor) -> Tensor:
@@ -121,7 +126,7 @@ class Posterior:
             torch.randn(self.root.shape, generator=generator) * self.prior_precision.rsqrt()
         )
         flows += torch.randn(flows.shape, generator=generator) * self.noise.sqrt()
-        return flows - self.mean(flows, report, effort=0.3)
+        return flows - self.mean(flows, report, _SAMPLE_EFFORT)
 
     def _spread(self, u: Tensor) -> Tensor:
         waves, *shared = (u * self.root).split(self.counts)
@@ -174,6 +179,6 @@ def _filters(
     kept = [
         part
         for part, (square, variance) in enumerate(zip(squares, variances, strict=True))
-        if (square @ variance / (own + NOISE_FLOOR)).mean() > 0.01
+        if (square @ variance / (own + NOISE_FLOOR)).mean() > _LEAST_PART
     ]
     return [filters[i] for i in kept], [variances[i] for i in kept], [squares[i] for i in kept]

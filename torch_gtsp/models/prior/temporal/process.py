@@ -1,4 +1,4 @@
-"""A Gaussian prior for flows over time: fitted on patches, and solved on the whole table."""
+"""A Gaussian process for flows over time: fitted on patches, and solved on the whole table."""
 
 from __future__ import annotations
 

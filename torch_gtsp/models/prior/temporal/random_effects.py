@@ -18,7 +18,7 @@ class RandomEffects(nn.Module):
     def __init__(self, rows: int, columns: int, spread: float) -> None:
         super().__init__()
         self.location = nn.Parameter(torch.zeros(rows, columns))
-        self.log_doubt = nn.Parameter(torch.full((rows, columns), -1.5))
+        self.log_std = nn.Parameter(torch.full((rows, columns), -1.5))
         self.log_spread = nn.Parameter(torch.full((columns,), math.log(spread)))
 
     def forward(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -26,10 +26,10 @@ class RandomEffects(nn.Module):
         value = self.location[rows]
         if generator is not None:
             noise = torch.randn(value.shape, generator=generator).to(value)
-            value = value + self.log_doubt[rows].exp() * noise
+            value = value + self.log_std[rows].exp() * noise
         return value * self.log_spread.exp()
 
     def kl_divergence(self, rows: Tensor) -> Tensor:
         """The Kullback-Leibler divergence of these rows from their prior."""
-        log_doubt = self.log_doubt[rows]
-        return ((self.location[rows].square() + (2 * log_doubt).exp() - 1) / 2 - log_doubt).sum()
+        log_std = self.log_std[rows]
+        return ((self.location[rows].square() + (2 * log_std).exp() - 1) / 2 - log_std).sum()

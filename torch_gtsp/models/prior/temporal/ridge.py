@@ -1,4 +1,4 @@
-"""A second opinion on a filled table: each edge as a filter of the edges around it."""
+"""Ridge regressions on the Gaussian process's answer, of each edge on the edges around it."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_gtsp.models.prior.adjacency import Neighbourhoods
 from torch_gtsp.models.prior.temporal.clock import adjacent_mean
+from torch_gtsp.models.prior.temporal.neighbourhoods import Neighbourhoods
 from torch_gtsp.topology import CellComplex
 
-_NEIGHBOURS = 160
-_LANDMARKS = 128
-_DIRECTIONS = 8
+_NEIGHBOURS = 160  # the cost grows with their square
+_LANDMARKS, _DIRECTIONS = 128, 8  # radial basis functions, over so many principal components
+# Penalties on the standardised slopes, far enough apart that a mix of them serves any noise.
+_LIGHT, _MEDIUM, _HEAVY = 3.0, 20.0, 120.0
 
 
 def regress_on_neighbours(
@@ -21,18 +22,18 @@ def regress_on_neighbours(
 ) -> list[Tensor]:
     """Predict each edge from its neighbours, at the step and the two beside, and from the state.
 
-    The prior is fitted on patches and has few numbers an edge. This sees every observed cell and
-    has hundreds, so it finds ties between particular edges that the prior smooths over.
+    The process is fitted on patches and has few numbers an edge. This sees every observed cell and
+    has hundreds, so it finds ties between particular edges that the process smooths over.
 
     Args:
         X: The network.
         values: What was observed, ``[edges, steps]``.
-        mean: The prior's estimate, which stands in wherever a value is missing.
+        mean: The process's estimate, which stands in wherever a value is missing.
         amplitude: How noisy each step is.
         report: Told the share of the work that is done.
 
     Returns:
-        A close fit, and two ever more damped ones that also discount noisy steps.
+        The fits under a light, a medium and a heavy penalty. The last two discount noisy steps.
     """
     seen = values.isfinite()
     filled = values.where(seen, mean)
@@ -41,14 +42,14 @@ def regress_on_neighbours(
     beside = adjacent_mean(now)
     states, near = _likeness_to_landmarks(now), Neighbourhoods(X)
     answers = [mean.clone() for _ in range(3)]
-    calm = (amplitude.reciprocal() / amplitude.reciprocal().mean()).float()
+    precision = (amplitude.reciprocal() / amplitude.reciprocal().mean()).float()
     for edge in (seen.any(1) & ~seen.all(1)).nonzero()[:, 0].tolist():
         others = torch.from_numpy(near.around(edge, _NEIGHBOURS)[1:])
         inputs, rows = torch.cat([now[others], beside[others], states]), seen[edge]
         known, target = inputs.T[rows], values[edge, rows]
         fits = (
-            *_ridge(known, target, torch.ones(len(target)), [3.0]),
-            *_ridge(known, target, calm[rows], [20.0, 120.0]),
+            *_ridge(known, target, torch.ones(len(target)), [_LIGHT]),
+            *_ridge(known, target, precision[rows], [_MEDIUM, _HEAVY]),
         )
         for answer, (slopes, intercept) in zip(answers, fits, strict=True):
             answer[edge] = (slopes @ inputs).double() + intercept
@@ -57,11 +58,14 @@ def regress_on_neighbours(
 
 
 def _ridge(
-    inputs: Tensor, target: Tensor, trust: Tensor, ridges: list[float]
+    inputs: Tensor, target: Tensor, weights: Tensor, ridges: list[float]
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Weighted ridge regressions, over the inputs or the observations, whichever are fewer."""
-    middle, level = trust @ inputs / trust.sum(), trust.double() @ target / trust.double().sum()
-    root = trust.sqrt()[:, None]
+    middle, level = (
+        weights @ inputs / weights.sum(),
+        weights.double() @ target / weights.double().sum(),
+    )
+    root = weights.sqrt()[:, None]
     inputs, right = (inputs - middle).mul_(root), (target - level).float()[:, None] * root
     wide = len(inputs) < inputs.shape[1]
     gram = (inputs @ inputs.T if wide else inputs.T @ inputs).double()

@@ -14,6 +14,7 @@ from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
 from torch_gtsp.models.prior.intervals import calibrated_interval
 from torch_gtsp.models.prior.stacking import Stacking
+from torch_gtsp.models.prior.temporal.chain import ROUNDS
 from torch_gtsp.models.prior.temporal.clock import Series
 from torch_gtsp.models.prior.temporal.process import GaussianProcess
 from torch_gtsp.models.prior.temporal.ridge import regress_on_neighbours
@@ -29,6 +30,12 @@ _ON_THE_PROCESS = {
 }
 _GRADIENT, _CHAINED = "nearest gradient", "chained regressions"
 _FEWEST = 3  # held-out cells, below which a verdict could be luck
+# One method gets an edge alone if it errs less than the blend by the factor 10^(_LUCK / gaps),
+# counted over this range of held-out gaps. Among many edges, some method wins a few by luck.
+_LUCK, _EVIDENCE = 24, (4, 12)
+_FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
+_MOST_EDGE_STEPS = 3000
+_RENAMED = {"log_doubt": "log_std", "rhythm": "harmonics"}
 
 
 class TemporalStage(nn.Module):
@@ -42,22 +49,28 @@ class TemporalStage(nn.Module):
         flows: The readings.
         rank: How many patterns are common to the whole network in the Gaussian process.
         report: Told of progress.
-        transductive: Whether only ``flows`` will be filled. The Gaussian process is then left out
-            wherever the regressions have enough to go on.
+        process: Whether to fit the Gaussian process even where the regressions suffice.
+        rounds: The most rounds of chained regressions.
     """
 
     alone: Tensor
 
     def __init__(
-        self, X: CellComplex, flows: Flows, rank: int, report: Report, transductive: bool = False
+        self,
+        X: CellComplex,
+        flows: Flows,
+        rank: int,
+        report: Report,
+        process: bool = True,
+        rounds: int = ROUNDS,
     ) -> None:
         super().__init__()
-        self.X, self.flows, self.report = X, flows, report
-        self.trial = trial = Trial(flows, report)
+        self.X, self.flows, self.report, self.rounds = X, flows, report, rounds
+        self.trial = trial = Trial(flows, rounds, report)
         self.prior = GaussianProcess(X, trial.series, flows.dated, rank)
         self.blend = Stacking({**_ON_THE_PROCESS, _GRADIENT: 0.0, _CHAINED: 0.5})
         self.register_buffer("alone", torch.full((flows.num_edges,), -1))
-        self.has_process = not (transductive and trial.regressions_suffice)
+        self.has_process = process or not trial.regressions_suffice
         self._held_out_estimate: Tensor | None = None
 
     @property
@@ -65,7 +78,8 @@ class TemporalStage(nn.Module):
         """Enough optimiser steps to visit each edge a few hundred times."""
         if self.prior.cells == 0 or not self.has_process:
             return 0
-        return min(max(self.prior.cells // 3, 100), 650 + min(self.X.shape[1], 3000))
+        most = _STEPS + min(self.X.shape[1], _MOST_EDGE_STEPS)
+        return min(max(self.prior.cells // 3, _FEWEST_STEPS), most)
 
     def check(self) -> None:
         """Set the blend from how each method does on the held-out cells."""
@@ -114,7 +128,7 @@ class TemporalStage(nn.Module):
 
     def _trial_of(self, flows: Flows) -> Trial:
         if not same_cells(flows, self.trial.flows):
-            self.trial, self._held_out_estimate = Trial(flows, self.report), None
+            self.trial, self._held_out_estimate = Trial(flows, self.rounds, self.report), None
         return self.trial
 
     def _chains(self, trial: Trial) -> bool:
@@ -130,9 +144,9 @@ class TemporalStage(nn.Module):
         )
         least, best = torch.stack(each).min(0)
         index = torch.tensor([self.blend.names.index(name) for name in answers])
-        # Among many edges, some method wins a few gaps by luck, so fewer gaps need a wider margin.
-        margin = 10 ** (24 / gaps.clamp(4, 12))
-        clear = (gaps >= 4) & (margin * least < mixed) & (mixed > 1e-16 * energy)
+        margin = 10 ** (_LUCK / gaps.clamp(*_EVIDENCE))
+        inexact = mixed > 1e-16 * energy
+        clear = (gaps >= _EVIDENCE[0]) & (margin * least < mixed) & inexact
         self.alone.copy_(index[best].where(clear, -1))
 
     def _uses(self, name: str) -> bool:
@@ -180,7 +194,11 @@ class TemporalStage(nn.Module):
         return answers
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        """Format 1 had no chained regressions in its blend."""
+        """Format 1 has other names for two kinds of parameter, and no chained regressions."""
+        for key in list(state):
+            owner, _, name = key.rpartition(".")
+            if key.startswith(prefix) and name in _RENAMED:
+                state[f"{owner}.{_RENAMED[name]}"] = state.pop(key)
         weights = state.get(f"{prefix}blend.weights")
         if weights is not None and len(weights) == len(self.blend.names) - 1:
             place = self.blend.names.index(_CHAINED)

@@ -32,8 +32,8 @@ class Trial:
         blackouts: Whether many gaps lie at steps where most edges have no reading.
     """
 
-    def __init__(self, flows: Flows, report: Report) -> None:
-        self.flows, self.report = flows, report
+    def __init__(self, flows: Flows, rounds: int, report: Report) -> None:
+        self.flows, self.rounds, self.report = flows, rounds, report
         self.held_out = cells_like_the_gaps(flows)
         self.rest = flows.hide(self.held_out)
         self.series = Series.of(self.rest)
@@ -43,7 +43,8 @@ class Trial:
         self._varies = spread[:, 0] > 1e-9 * values.abs().nanmean(1)
         self._standard = (centered / spread)[self._varies]
         readings = self._standard.isfinite().sum(1).double().mean()
-        self.chained = bool(readings >= max(_FEWEST_READINGS, _LEAST_SHARE * values.shape[1]))
+        enough = readings >= max(_FEWEST_READINGS, _LEAST_SHARE * values.shape[1])
+        self.chained = rounds > 0 and bool(enough)
         missing = self._standard.isnan()
         in_blackouts = missing[:, missing.double().mean(0) > 0.5].sum()
         self.blackouts = bool(in_blackouts > _BLACKOUT_SHARE * missing.sum())
@@ -89,7 +90,7 @@ class Trial:
         ends, values = self.flows.edge_index[:, self._varies], self.series.values[self._varies]
         first = Chain.start(ends, values, kernels)
         told = partial(self.report, "Regressing each edge on the others")
-        return first.error(self._truth), first.converged(self._truth, told)
+        return first.error(self._truth), first.converged(self._truth, self.rounds, told)
 
     @cached_property
     def _final(self) -> Chain:
