@@ -24,13 +24,14 @@ if TYPE_CHECKING:
     from torch_gtsp.algebra import class_norm, homology
     from torch_gtsp.hodge import hodge_decompose, hodge_learn
     from torch_gtsp.topology import CellComplex
-    from torch_gtsp.training import impute
+    from torch_gtsp.training import check, impute
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CellComplex",
     "algebra",
+    "check",
     "class_norm",
     "data",
     "groups",
@@ -51,6 +52,7 @@ __all__ = [
 
 _HOMES = {
     "CellComplex": "topology",
+    "check": "training",
     "class_norm": "algebra",
     "hodge_decompose": "hodge",
     "hodge_learn": "hodge",

@@ -10,6 +10,7 @@ from torch_gtsp import plot
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.datasets import synthetic
 from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.models import screen
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -124,3 +125,20 @@ def test_no_line_crosses_a_break_in_the_times():
     flows = Flows.from_matrix([[1], [2], [3], [4]], [[0], [1]], [0, 1, 500, 501])
     (line,) = plot.series(flows).axes[0].lines
     np.testing.assert_array_equal(line.get_ydata(), [1, 2, np.nan, 3, 4])
+
+
+def test_doubtful_readings_are_crossed_without_flattening_the_rest():
+    values = torch.arange(20.0).sin()[:, None].index_fill(0, torch.tensor([5]), -999999)
+    flows = Flows.from_matrix(values, [[0], [1]])
+    drawn, ax = plot.overview(flows, screening=screen(flows)).axes
+    (crosses,) = (line for line in ax.lines if line.get_label() == "doubtful")
+    assert crosses.get_xdata().tolist() == [5]
+    assert ax.get_ylim()[0] > -3
+    assert [line.get_label() for line in drawn.lines] == ["doubtful"]
+
+
+def test_a_band_follows_an_interval_that_is_not_symmetric():
+    flows = Flows.from_matrix([[1], [None], [1]], [[0], [1]])
+    ax = plot.series(flows, torch.ones(3), interval=(torch.zeros(3), torch.full((3,), 7))).axes[0]
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (0, 7)

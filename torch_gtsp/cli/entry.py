@@ -23,16 +23,29 @@ examples:
   gtsp train -m model=hodge_prior,filter_net mask.share=0.5,0.9"""
 
 _TABLES = """\
-tables (CSV, xlsx, Parquet or TNTP), in which an empty flow is a value to fill:
+tables (CSV, xlsx, xls, ods, Parquet or TNTP), in which an empty flow is a value to fill:
   wide     time,A->B,B->C,...
   long     time,source,target,flow
   static   source,target,flow
+  matrix   ,A,B,... above a row for each source
+  across   source,target,2024-01,2024-02,...
 
 settings:
   signal=count             whole numbers that are never negative
   signal=ratio             positive rates that multiply along a path, as exchange rates do
+  repair=true              also replace the doubtful readings, which `gtsp check` lists
+  trust=all                learn from the doubtful readings too
+  max_gap=N                leave gaps of more than N steps empty
   model=NAME  seed=N       another model, or another random draw
+  edges=FILE               a table of links (id, two ends, features), for flows named by id
+  edge_pattern=PATTERN     how headers name their edges, as in 'E_{source}-{target}_ID'
+  features=none            don't use the table's other columns; or name those to use
   dates=dmy decimal=comma  how to read the file; a message says when one is needed"""
+
+
+_CHECK = """\
+The table is as for impute, and so are signal= and the options for reading it.
+OUT has a row for each doubtful reading: time, source, target, flow, expected and kind."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -91,6 +104,12 @@ def _parse(argv: Sequence[str]) -> Namespace:
     train.add_argument("--show-config", action="store_true", help="print the settings, and stop")
 
     impute = add("impute", "tables", "fill the empty cells of a table", _TABLES)
+    check = add("check", "tables", "list the doubtful readings of a table", _CHECK)
+    check.set_defaults(every=None, checkpoint=None)
+    check.add_argument("file", metavar="FILE", help="the table to read, or several")
+    check.add_argument("-o", "--output", metavar="OUT", help="write the doubtful readings")
+    check.add_argument("--plot", metavar="FILE", help="mark them in a PNG, PDF or SVG")
+    check.add_argument("overrides", nargs="*", default=[], metavar="KEY=VALUE", help="settings")
     summary = "split flows into gradient, curl and harmonic parts"
     decompose = add("decompose", "tables", summary, _TABLES)
     for command in (impute, decompose):

@@ -7,6 +7,7 @@ from torch_gtsp.nn.hodge_decomposition import HodgeDecomposition
 from torch_gtsp.nn.hodge_solve import HodgeSolve, QuadraticTerm
 from torch_gtsp.nn.laplacian_polynomial import LaplacianPolynomial
 from torch_gtsp.nn.loss import HodgeLearningLoss
+from torch_gtsp.nn.robust_loss import RobustLoss
 from torch_gtsp.nn.subdivision import Subdivision
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "HodgeSolve",
     "LaplacianPolynomial",
     "QuadraticTerm",
+    "RobustLoss",
     "Subdivision",
 ]

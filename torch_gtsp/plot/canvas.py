@@ -17,11 +17,11 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import atomic_write, check_writable
-from torch_gtsp.models import Estimate
+from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 
 Floats = NDArray[np.float64]
 
-INK, FILL, MUTED = "#1f3a5f", "#d9650d", "#9aa3ad"
+INK, FILL, MUTED, DOUBT = "#1f3a5f", "#d9650d", "#9aa3ad", "#c4145a"
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "webp")
 
 
@@ -81,6 +81,36 @@ def as_floats(values: Any, count: int, name: str, each: str) -> Floats:
         )
     numbers = values.detach().cpu().double().numpy().ravel()
     return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def as_band(
+    count: int, filled: Tensor | None, std: Tensor | None, interval: tuple[Tensor, Tensor] | None
+) -> dict[str, Floats]:
+    """The ``lower`` and ``upper`` ends of a 90% band: the interval's, or a normal error's."""
+    if interval is not None:
+        lower, upper = (as_floats(end, count, "interval", "cells") for end in interval)
+        return {"lower": lower, "upper": upper}
+    if filled is None or std is None:
+        return {}
+    middle = as_floats(filled, count, "filled", "cells")
+    half = NINETY_PERCENT * as_floats(std, count, "std", "cells")
+    return {"lower": middle - half, "upper": middle + half}
+
+
+def mark_doubts(ax: Axes, x: NDArray[Any], read: Floats, expected: Floats) -> None:
+    """Cross the doubtful readings. One that would flatten the rest is drawn at the border."""
+    if len(x) == 0:
+        return
+    ax.plot(
+        x, expected, "o", color=DOUBT, fillstyle="none", markersize=3, mew=0.6, label="expected"
+    )
+    low, high = ax.get_ylim()
+    shown = read.clip(low - (high - low) / 2, high + (high - low) / 2)
+    ax.plot(x, shown, "x", color=DOUBT, markersize=5, label="doubtful")
+    if (shown != read).any():
+        worst = np.abs(shown - read).argmax()
+        style: dict[str, Any] = {"textcoords": "offset points", "color": DOUBT, "fontsize": 7}
+        ax.annotate(f"{read[worst]:.6g}", (x[worst], shown[worst]), (5, -2), **style)
 
 
 def as_times(flows: Flows, times: Tensor) -> NDArray[Any]:

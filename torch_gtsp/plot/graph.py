@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows
 from torch_gtsp.plot.canvas import (
+    DOUBT,
     MUTED,
     Floats,
     as_floats,
@@ -38,6 +39,7 @@ def network(
     limit: float | None = None,
     title: str = "",
     ax: Axes | None = None,
+    doubtful: Tensor | None = None,
 ) -> Figure:
     """Draw a flow. Colour and width show its size, and on a small network arrows show its way.
 
@@ -49,6 +51,7 @@ def network(
         limit: The size at the top of the colour scale. The default leaves out the largest 1%.
         title: Drawn as it is.
         ax: Where to draw. The default is a new figure.
+        doubtful: True for edges that have doubtful readings. They are crossed.
     """
     check_network(flows)
     ax = ax or new_figure(7, 6).add_subplot()
@@ -86,6 +89,9 @@ def network(
         _arrows(
             ax, paths[share > 1e-6], np.sign(flow[share > 1e-6]), colours[share > 1e-6], boldness
         )
+    if doubtful is not None and doubtful.any():
+        crossed = paths[as_floats(doubtful, edges, "doubtful", "edges") > 0, paths.shape[1] // 2]
+        ax.plot(*crossed.T, "x", color=DOUBT, markersize=7, mew=1.5, zorder=5, label="doubtful")
     _bar(ax, scale, "size of the flow", "max" if (size > limit).any() else "neither")
     _nodes(ax, flows, points, potential)
     ax.title.update(literal(title, 100) | {"fontsize": 10})

@@ -9,14 +9,16 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.models.base import NINETY_PERCENT
+from torch_gtsp.models import Screening
 from torch_gtsp.plot.canvas import (
     FILL,
     INK,
     MUTED,
     Floats,
+    as_band,
     as_floats,
     check_network,
+    mark_doubts,
     new_figure,
     tidy,
 )
@@ -25,57 +27,66 @@ from torch_gtsp.plot.timeline import series, telling_edges
 
 
 def overview(
-    flows: Flows, filled: Tensor, std: Tensor | None = None, truth: Tensor | None = None
+    flows: Flows,
+    filled: Tensor | None = None,
+    std: Tensor | None = None,
+    truth: Tensor | None = None,
+    *,
+    interval: tuple[Tensor, Tensor] | None = None,
+    screening: Screening | None = None,
 ) -> Figure:
     """The filled network, and beside it some series or, if it is static, the filled values.
 
     The arguments are those of ``series``.
     """
     check_network(flows)
-    count, observed = len(flows.edge), flows.observed
-    estimate = as_floats(filled, count, "filled", "cells")
-    complete = flows.with_values(torch.where(observed, flows.value, torch.from_numpy(estimate)))
+    count, found = len(flows.edge), screening or Screening.trusting(flows)
+    estimate = as_floats(flows.value if filled is None else filled, count, "filled", "cells")
+    complete = flows.value.where(flows.observed, torch.from_numpy(estimate))
+    complete[found.cells] = found.expected
     timed = len(flows.grid.times) > 1
-    edges = telling_edges(flows) if timed else [0]
+    edges = telling_edges(flows, screening) if timed else [0]
     figure = new_figure(13, 6.5)
     grid = figure.add_gridspec(len(edges), 2, width_ratios=(5, 6 if timed else 4))
     network(
-        complete,
-        unobserved=flows.readings_per_edge == 0,
-        title=f"{'Mean flow' if timed else 'Flow'}, with the gaps filled",
+        flows.with_values(complete),
+        unobserved=found.flows.readings_per_edge == 0,
+        title=("Mean flow" if timed else "Flow") + ", with the gaps filled" * (filled is not None),
         ax=figure.add_subplot(grid[:, 0]),
+        doubtful=flows.edge[found.cells].bincount(minlength=flows.num_edges) > 0,
     )
     axes = [figure.add_subplot(grid[0, 1])]
     if timed:
         axes += [figure.add_subplot(grid[row, 1], sharex=axes[0]) for row in range(1, len(edges))]
-        series(flows, filled, std, truth, edges=edges, axes=axes)
+        series(
+            flows, filled, std, truth, edges=edges, axes=axes, interval=interval, screening=found
+        )
         for ax in axes[:-1]:
             ax.tick_params(labelbottom=False)
             ax.xaxis.get_offset_text().set_visible(False)
         return figure
-    gaps = ~observed.numpy()
-    spread = None if std is None else as_floats(std, count, "std", "cells")[gaps]
+    gaps = ~flows.observed.numpy() & ~np.isnan(estimate)
     if truth is None:
-        _ranked(axes[0], flows.value[observed].numpy(), estimate[gaps], spread)
+        band = [end[gaps] for end in as_band(count, filled, std, interval).values()]
+        _ranked(axes[0], found, estimate[gaps], band)
     else:
         _against_truth(axes[0], as_floats(truth, count, "truth", "cells")[gaps], estimate[gaps])
     tidy(axes[0])
     return figure
 
 
-def _ranked(ax: Axes, observed: Floats, filled: Floats, std: Floats | None) -> None:
-    order = filled.argsort()
-    for values, colour, label in (
-        (np.sort(observed), INK, "observed"),
-        (filled[order], FILL, "filled"),
-    ):
+def _ranked(ax: Axes, found: Screening, filled: Floats, ends: list[Floats]) -> None:
+    observed, order = np.sort(found.trusted.value[found.trusted.observed].numpy()), filled.argsort()
+    for values, colour, label in ((observed, INK, "observed"), (filled[order], FILL, "filled")):
         rank = 100 * (np.arange(len(values)) + 0.5) / max(len(values), 1)
         ax.plot(rank, values, ".-" if len(values) <= 100 else "-", color=colour, label=label)
-    if std is not None and len(filled) and np.isfinite(std + filled).all():
-        low, high = (filled[order] + side * NINETY_PERCENT * std[order] for side in (-1, 1))
+    if ends and len(filled) and np.isfinite(ends).all():
         stairs = np.linspace(0, 100, len(filled) + 1)
-        band = ax.stairs(high, stairs, baseline=low, fill=True, label="90% band")
-        band.set(color=FILL, alpha=0.25, linewidth=0, rasterized=True)
+        band = ax.stairs(ends[1][order], stairs, baseline=ends[0][order], fill=True)
+        band.set(color=FILL, alpha=0.25, linewidth=0, rasterized=True, label="90% band")
+    expected = found.expected.numpy()
+    rank = 100 * observed.searchsorted(expected) / max(len(observed), 1)
+    mark_doubts(ax, rank.clip(1, 99), found.flows.value[found.cells].numpy(), expected)
     ax.set(xlabel="rank among its kind, in %", ylabel="flow", xlim=(0, 100))
     ax.set_title("Observed and filled values, each sorted", fontsize=10)
     ax.legend(frameon=False, fontsize=8, loc="upper left")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_gtsp.training.api import fit, load, train
+    from torch_gtsp.training.apply.check import check
     from torch_gtsp.training.apply.impute import impute
     from torch_gtsp.training.apply.trained import TrainedModel
     from torch_gtsp.training.data_module import FlowDataModule
@@ -25,6 +26,7 @@ __all__ = [
     "TrainedModel",
     "TrainingDivergedError",
     "WarmupCosine",
+    "check",
     "fit",
     "impute",
     "load",
@@ -40,6 +42,7 @@ _HOMES = {
     "TrainedModel": "apply.trained",
     "TrainingDivergedError": "divergence",
     "WarmupCosine": "schedule",
+    "check": "apply.check",
     "fit": "api",
     "impute": "apply.impute",
     "load": "api",

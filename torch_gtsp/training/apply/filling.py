@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.models import EdgeMean, Estimate
+from torch_gtsp.errors import counted
+from torch_gtsp.models import EdgeMean, Estimate, HodgePrior, Screening
 from torch_gtsp.models.base import Report, silent
+from torch_gtsp.models.screening import is_screened
+from torch_gtsp.training.apply.doubts import Doubts, screen_signal
+from torch_gtsp.training.apply.gaps import Gaps
 from torch_gtsp.training.apply.trained import TrainedModel, load_model
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 from torch_gtsp.training.config.instantiate import build_model, seeded
@@ -27,12 +33,14 @@ _ONLY_FOR_TRAIN = "dataset", "mask", "validation", "output_dir", "resume", "expe
 
 @dataclass(frozen=True)
 class Filling:
-    """A filled ``table``, its ``std`` if that was asked for, and what they were made from."""
+    """A filled ``table``, its ``std`` if that was asked for, how many gaps were filled, and how."""
 
     table: FilledTable
     std: FilledTable | None
+    count: int
     trained: TrainedModel
     estimate: Estimate
+    screening: Screening
 
 
 @dataclass
@@ -40,7 +48,7 @@ class Filler:
     """Checks its settings at once, before any table is read.
 
     Attributes:
-        overrides: Settings in Hydra's grammar.
+        overrides: Settings in Hydra's grammar, and perhaps ``trust``.
         config_dir: A folder with the user's own configs.
         checkpoint: A trained model to apply, instead of training one.
         module: A model to use instead of the config's.
@@ -52,6 +60,9 @@ class Filler:
     module: torch.nn.Module | None = None
 
     def __post_init__(self) -> None:
+        trust = [word for word in self.overrides if word.startswith("trust=")]
+        self.trust = trust[-1].removeprefix("trust=") if trust else None
+        self.overrides = [word for word in self.overrides if word not in trust]
         self._keys = {word.partition("=")[0].lstrip("+~") for word in self.overrides}
         for key in sorted(self._keys):
             group = key.partition(".")[0]
@@ -66,6 +77,7 @@ class Filler:
         if self.module is None and (self.checkpoint is None or "model" in self._keys):
             with seeded(self.config.seed):
                 self._model = build_model(self.config.model)
+        self._set_trust(self._model)
 
     def fill(
         self,
@@ -75,51 +87,93 @@ class Filler:
         *,
         std: bool = False,
         keep: bool = False,
+        repair: bool = False,
+        max_gap: int | None = None,
     ) -> Filling:
-        """Fill the gaps of ``table``. ``keep`` is as for ``model_for``."""
-        trained, estimate = self.estimate(table.flows, say, report, std=std, keep=keep)
-        filled = table.filled(estimate.mean, counts=trained.signal == "count")
+        """Fill the gaps of ``table``, as ``impute`` describes. ``keep`` is as for ``model_for``."""
+        trained, estimate, found = self.estimate(
+            table, say, report, std=std, keep=keep, repair=repair
+        )
+        given = found.trusted if repair else table.flows
+        gaps, new = Gaps.of(given), ~given.observed & table.shown
+        empty = gaps.length > (math.inf if max_gap is None else max_gap)
+        for line in gaps.notes(new & ~empty):
+            say(line)
+        if left := int((new & empty).sum()):
+            say(f"Left {counted(left, 'cell')} empty, in gaps of more than {max_gap:,} steps.")
+        parts = {name: x for name, x in vars(estimate).items() if x is not None}
+        estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
+        replaced = found.doubtful if repair else None
+        filled = table.filled(estimate.mean, counts=trained.signal == "count", replace=replaced)
         deviations = None if estimate.std is None else table.with_values(estimate.std)
-        return Filling(filled, deviations, trained, estimate)
+        count = table.gaps - int((empty & table.shown & ~table.flows.observed).sum())
+        return Filling(filled, deviations, count, trained, estimate, found)
 
     def estimate(
         self,
-        flows: Flows,
+        table: FlowTable,
         say: Say,
         report: Report = silent,
         *,
         std: bool = False,
         keep: bool = False,
-    ) -> tuple[TrainedModel, Estimate]:
-        """A model for ``flows``, and its value for each cell."""
+        repair: bool = False,
+        on_grid: bool = False,
+    ) -> tuple[TrainedModel, Estimate, Screening]:
+        """A model for ``table``, its value for each cell or ``on_grid``, and what was doubted.
+
+        The table is screened here, once, so that the notes and a repair know what was left out.
+        """
+        flows = table.flows
         flows.grid  # noqa: B018 (made now, it is shared by the copies that fit and predict make)
-        trained, notes = self.model_for(flows, report, keep=keep)
-        for note in notes:
-            say(note)
-        estimate = trained.predict(flows, std=std)
+        given = flows.on_grid() if on_grid else flows
+        loaded = None if self.checkpoint is None else self.model_for(given, report)
+        model = self._model if loaded is None else loaded[0].model
+        screens = getattr(model, "screens", False)
+        found = Screening.trusting(flows)
+        if repair and self.trust == "all":
+            raise InputError("repair=true replaces the doubtful readings, but trust=all has none.")
+        if screens or repair or self.trust == "screened":
+            found = screen_signal(flows, self.config.signal if loaded is None else loaded[0].signal)
+            for line in _notes(Doubts(table, found), repair):
+                say(line)
+        has_gaps = table.gaps or ((on_grid or std) and not given.observed.all())
+        trusted = found.trusted.on_grid() if on_grid else found.trusted
+        if loaded is None and not (has_gaps or keep or (repair and len(found.cells))):
+            loaded = fit_model(trusted, self.config, EdgeMean()), []  # nothing has to be learned
+        with _screening_off(model):
+            trained, notes = loaded or self.model_for(trusted, report, keep=keep)
+            for note in notes:
+                say(note)
+            estimate = trained.predict(trusted, std=std)
         for line in trained.describe():
             say(line)
-        return trained, estimate
+        return trained, estimate if repair else Screening.trusting(given).restore(estimate), found
 
     def model_for(
         self, flows: Flows, report: Report = silent, *, keep: bool = True
     ) -> tuple[TrainedModel, list[str]]:
         """A model trained on all observed cells, or the checkpoint's, and notes for the user.
 
-        Unless the caller wants to ``keep`` the model, a table without gaps is not trained on.
+        Unless the caller wants to ``keep`` the model, it need only fill these flows.
         """
-        if self.checkpoint is None and not keep and flows.observed.all():
-            return fit_model(flows, self.config, EdgeMean()), []
         if self.checkpoint is None:
             return fit_model(
                 flows, self.config, self._model, report=report, transductive=not keep
             ), []
         trained, notes = load_model(self.checkpoint, flows, self._model, report=report)
+        self._set_trust(trained.model)
         if "signal" in self._keys and trained.signal != self.config.signal:
             raise InputError(
                 f"The model in {self.checkpoint} was not trained with signal={self.config.signal}."
             )
         return trained, notes
+
+    def _set_trust(self, model: torch.nn.Module | None) -> None:
+        if self.trust is not None:
+            screens = is_screened(self.trust)
+            if isinstance(model, HodgePrior):
+                model.screens, model._arguments["trust"] = screens, self.trust
 
 
 def filler_for(overrides: dict[str, Any], checkpoint: PathLike | None) -> Filler:
@@ -139,3 +193,28 @@ def read_for_filling(
 
     table = read_table(source, **options)
     return table if every is None else table.every(every)
+
+
+def _notes(doubts: Doubts, repair: bool) -> list[str]:
+    lines = []
+    if len(doubts.screening.cells):
+        advice = "repair=true replaces them, trust=all believes them, and gtsp check lists them"
+        lines.append(
+            f"Replacing {doubts.count()}."
+            if repair
+            else f"Not learning from {doubts.count()}. They stay as they are: {advice}."
+        )
+    return lines + doubts.worst() + doubts.imbalances(1)
+
+
+@contextmanager
+def _screening_off(model: Any) -> Iterator[None]:
+    """Spare a model that screens its input from doing so again."""
+    screens = getattr(model, "screens", False)
+    if screens:
+        model.screens = False
+    try:
+        yield
+    finally:
+        if screens:
+            model.screens = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from torch_gtsp.errors import InputTypeError, whole_number
 from torch_gtsp.training.apply.filling import filler_for, read_for_filling
 from torch_gtsp.training.config.compose import PathLike
 from torch_gtsp.training.config.instantiate import seeded
@@ -19,6 +20,8 @@ def impute(
     std: bool = False,
     every: str | float | None = None,
     checkpoint: PathLike | None = None,
+    repair: bool = False,
+    max_gap: int | None = None,
     **overrides: Any,
 ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """Fill the empty cells of a wide, long or static table, as ``gtsp impute`` does.
@@ -30,7 +33,11 @@ def impute(
         std: Whether to return a second table, of standard deviations.
         every: Give the result on a regular grid of times, such as ``"15min"``.
         checkpoint: A trained model to apply, instead of training one on ``table``.
+        repair: Whether to replace the doubtful readings too. ``check`` lists them.
+        max_gap: Gaps of more than this many steps stay empty.
         **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
+            With ``trust="all"`` the default model learns from doubtful readings too, and with
+            ``trust="screened"`` no model does.
 
     Returns:
         A table with the same rows and columns, or that and its standard deviations. Its
@@ -46,12 +53,15 @@ def impute(
 
     if std not in (True, False):
         raise TypeError(f"std must be True or False, but is {std!r}. impute writes no files.")
+    if repair not in (True, False):
+        raise InputTypeError(f"repair must be true or false, but is {repair!r}.")
+    max_gap = None if max_gap is None else whole_number(max_gap, "max_gap", 0)
     options = {name: overrides.pop(name) for name in READ_OPTIONS if name in overrides}
     with seeded(0):
         filler = filler_for(overrides, checkpoint)
         read = read_for_filling(table, every, options)
         notes = read.notes
-        filling = filler.fill(read, notes.append, std=std)
+        filling = filler.fill(read, notes.append, std=std, repair=repair, max_gap=max_gap)
     filled = filling.table.frame
     filled.attrs = {**filled.attrs, "gtsp": notes}
     return filled if filling.std is None else (filled, filling.std.frame)
