@@ -84,6 +84,8 @@ def decompose(arguments: Namespace) -> None:
         trained, estimate, _ = filler.estimate(
             table, report.say, report, repair=repair, on_grid=True
         )
+    for line in trained.describe():
+        say(line)
     filled = on_grid.with_values(estimate.mean)
     flow = additive(filled, trained.signal).matrix().T
     X = flows.to_complex(fill_triangles=not arguments.hollow)

@@ -17,6 +17,7 @@ from torch_gtsp.models.screening.robust import (
     deviation,
     quantiles,
 )
+from torch_gtsp.models.screening.spikes import FEWEST
 
 # Errors of a regression, in standard deviations: the most that counts as agreement, and the least
 # at which a slip is believed, and a shift, which has no known form to support it.
@@ -99,7 +100,8 @@ class Correction:
         """The fault that there is good evidence for, if any."""
         value = self.readings.value
         inside = value[self.part]
-        if not SHORTEST <= len(inside) <= len(value) / 2 or len(self._outside) <= SHORTEST:
+        fewest = FEWEST if self.is_gross else 2 * FEWEST
+        if not SHORTEST <= len(inside) <= len(value) / 2 or len(self._outside) < fewest:
             return Fault.NONE
         level = np.median(inside)
         least, bulk, tail, top = quantiles(self._outside * np.sign(level), [0.02, 0.75, 0.99, 1])

@@ -28,6 +28,7 @@ _UNUSUAL, _SPIKE = 2.0, 4.0
 _TAIL_EXPONENT = 3.25
 _IN_LOGS = 5.0  # a leap of this many units in logarithms is a spike however heavy the tail
 _LEAST = 1.5  # standard deviations of the edge; a smaller spike does little harm
+_SHORT = 40  # readings, below which an edge says little about its own tail
 _SIMILAR = 4  # the greatest factor between the sizes of two leaps that are one event
 _BY_CHANCE = 0.05  # how many spikes a table may be expected to keep through coincidence
 
@@ -76,14 +77,14 @@ class Leaps:
         # A smooth flow's large residuals are changes of level, unless its size spans decades.
         low, high = quantiles(calm * np.sign(mean(calm)), [0.02, 0.98])
         rough = (unit / deviation(calm) / 2 - 1).clip(0, 1)
-        tail **= np.where((low >= 0) & (high > 10 * low), 1, rough)
+        tail **= np.where(((low >= 0) & (high > 10 * low)) | (count(x) < _SHORT), 1, rough)
 
         still = count(moves) < FEWEST
         (largest,) = quantiles(without(np.abs(x), bursts), [0.9], spare=2)
         usual = np.fmax(largest, median(without(largest, largest == 0).T))
         return cls(
             size,
-            np.where(still, without(usual, (count(x) < FEWEST) | (usual == 0)), unit),
+            np.where(still, without(2 * usual, (count(x) < FEWEST) | (usual == 0)), unit),
             np.hypot(deviation(calm), np.where(still, 0, unit / 3)),
             np.where(still, 1, tail),
             np.abs(logs - log_level) > _IN_LOGS * log_unit * caution**2,
@@ -100,7 +101,8 @@ class Leaps:
         One that is only unusual counts if a law that it is part of is ``broken``.
         """
         size = np.minimum(np.abs(self.size), residual * np.sign(self.size))
-        unit = np.fmin(self.unit, quantiles(np.abs(residual), [0.95])[0])
+        (other,) = quantiles(np.abs(residual), [0.95])
+        unit = np.fmin(self.unit, without(other, count(residual) < _SHORT))
         large = size > np.maximum(_SPIKE * unit, _LEAST * self.spread)
         beyond_tail = self.in_logs | (size > _SPIKE * unit * self.tail)
         return self.unusual & ((large & beyond_tail) | (broken & (size > _UNUSUAL * self.unit)))
@@ -133,7 +135,7 @@ def _tails(residual: Floats) -> Floats:
     own = np.divide(*quantiles(residual, [0.95, 0.8], spare=2))
     # A short series shows little of its tail, so the whole table has a say.
     pooled = np.divide(*quantiles((residual / median(residual)).reshape(-1), [0.95, 0.8]))
-    table = np.where(count(residual) < 10 * FEWEST, pooled, median(own.T))
+    table = np.where(count(residual) < 2 * _SHORT, pooled, median(own.T))
     return np.asarray(np.fmax(np.fmax(own, table) ** _TAIL_EXPONENT / _SPIKE, 1))
 
 

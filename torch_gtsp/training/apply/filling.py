@@ -101,6 +101,8 @@ class Filler:
             say(line)
         if left := int((new & empty).sum()):
             say(f"Left {counted(left, 'cell')} empty, in gaps of more than {max_gap:,} steps.")
+        for line in trained.describe():
+            say(line)
         parts = {name: x for name, x in vars(estimate).items() if x is not None}
         estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
         replaced = found.doubtful if repair else None
@@ -146,8 +148,6 @@ class Filler:
             for note in notes:
                 say(note)
             estimate = trained.predict(trusted, std=std)
-        for line in trained.describe():
-            say(line)
         return trained, estimate if repair else Screening.trusting(given).restore(estimate), found
 
     def model_for(
