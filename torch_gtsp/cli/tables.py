@@ -119,7 +119,8 @@ def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
     paths: dict[str, str | None] = {"the input": first}
     paths |= {f"input {n}": path for n, path in enumerate(others, 2)}
     links = [word for word in arguments.overrides if word.startswith("edges=")]
-    paths |= {"edges=": word.removeprefix("edges=") for word in links if word[6:] != first}
+    if links and (path := links[-1].removeprefix("edges=")) != first:
+        paths["edges="] = path
     paths |= {"--checkpoint": arguments.checkpoint, "-o": arguments.output}
     paths |= {"--plot": arguments.plot, **more}
     given = {flag: Path(path).resolve() for flag, path in paths.items() if path is not None}

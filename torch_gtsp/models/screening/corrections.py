@@ -105,7 +105,8 @@ class Correction:
             return Fault.NONE
         level = np.median(inside)
         least, bulk, tail, top = quantiles(self._outside * np.sign(level), [0.02, 0.75, 0.99, 1])
-        if least >= 0 and tail > _HEAVY * bulk and bulk < abs(level) < 3 * top:
+        reach = (30 if self.is_gross else 3) * top if top > 0 else np.inf
+        if least >= 0 and tail >= _HEAVY * bulk and bulk < abs(level) < reach:
             return Fault.NONE
         error, left = self._error(self.mended), self._jumps(self.mended)
         if self.is_gross and self.evidence > _EVIDENT and error < AGREES:
