@@ -59,6 +59,7 @@ PUBLISHED = {
         {"edge_pattern": "{source}{target}"},
         {"EUR->GBP": [None], "EUR->USD": [2], "GBP->USD": [4]},
     ),
+    "edges beside their areas": ("edge,from_area,to_area,flow\nP->Q,N,S,@\n", {}, {"P->Q": [None]}),
     "rates": ("base,quote_ccy,rate\nCHF,SEK,@\n", {}, {"CHF->SEK": [None]}),
     "a date, an hour and two timestamps": (
         "Balancing Authority,Data Date,Hour Number,Directly Interconnected Balancing Authority,"

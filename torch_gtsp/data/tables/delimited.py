@@ -41,14 +41,12 @@ def read_delimited(data: bytes, options: Options) -> Sheet:
         return sheet
     top = list(islice(_lines(data), limits.HEADER_ROWS))
     start, delimiter = _find_header(top, options)
-    above = [next(_reader([line[:_LONGEST_TITLE]], delimiter), []) for line in top[:start]]
+    above: list[list[str]] = [next(_reader([x[:_LONGEST_TITLE]], delimiter)) for x in top[:start]]
     titles = None
     if re.search(r"\s;\s*$", top[start]) and delimiter in " \t":
-        # TNTP: rows end in a semicolon, and may be indented. Only tabs part the header's names.
-        titles = (
-            re.split(r"\s*\t\s*", top[start].strip(SPACES + ";~")) if delimiter == "\t" else None
-        )
-        delimiter = " "
+        if delimiter == "\t":  # the header's names may hold spaces
+            titles = re.split(r"\s*\t\s*", top[start].strip(SPACES + ";~"))
+        delimiter = " "  # TNTP: rows end in a semicolon, and may be indented
     limits.check_shape(max(data.count(b"\n"), data.count(b"\r")), 1)
     limits.check_shape(data.count(delimiter.encode()) if delimiter != " " else 0, 1)
 

@@ -46,7 +46,7 @@ def find_layout(sheet: Sheet, options: Options, links: Links | None) -> Layout:
 def _find_edges(roles: Roles, links: Links | None) -> Layout:
     """Where the edges are named, and the flow columns if that is in the header."""
     sheet, options = roles.sheet, roles.options
-    paired = roles.has("source", "target") and not _are_times(roles)
+    paired = roles.has("source", "target") and not (_are_times(roles) or _has_arrows(roles))
     in_rows = (paired or roles.has("edge")) and roles.has("flow")
     free = [place for place, (role, _) in enumerate(roles.of) if not role]
     if links and not options.matrix_rows and (layout := _by_ids(roles, links, paired, in_rows)):
@@ -88,6 +88,13 @@ def _by_ids(roles: Roles, links: Links, paired: bool, in_rows: bool) -> Layout |
         free = [place for place, (role, _) in enumerate(roles.of) if not role]
         place = links.column_of_ids(sheet, free, options)
     return None if place is None else Layout((), ends=(place,), linked=True)
+
+
+def _has_arrows(roles: Roles) -> bool:
+    """Whether a column of edges says more than vague ends, such as ``from_area``, could."""
+    vague = max(roles.tier("source") or 0, roles.tier("target") or 0) >= JARGON
+    places = (place for place, (role, _) in enumerate(roles.of) if role == "edge")
+    return vague and any(ARROW.search("".join(roles.sheet.head(place, 1))) for place in places)
 
 
 def _are_times(roles: Roles) -> bool:

@@ -35,7 +35,7 @@ _RESULT = re.compile(
     r"|(new)*(gradient|curl|harmonic|(source|target)potential)"
 )
 _ID = re.compile(
-    r"(?i:(^|[\W_])(osm|[ofu]|uu|object)?id|^(index|no|nr|key|row|unnamed\W*\d*)|^)$|[a-z]I[Dd]$"
+    r"(?i:(^|[\W_])(osm|[ofu]|uu|object)?id|^(index|name|no|nr|key|row|unnamed\W*\d*)|^)$|[a-z]I[Dd]$"
 )
 # A column of numbers may hold a few words, as a speed limit may be "signals".
 _SHARE_OF_NUMBERS = 0.6

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,12 @@ import numpy as np
 import pandas as pd
 
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.sheet import Integers, Sheet
+from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.numbers import read_flows
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.sheet import Integers, Sheet, listed, quoted
+from torch_gtsp.data.tables.times import stated_times
+from torch_gtsp.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,44 @@ class Part:
     shared: tuple[int, ...]
     flows: tuple[int, ...] = ()
     keys: Sequence[Hashable] | None = None
+
+
+def as_part(name: str, sheet: Sheet, layout: Layout, options: Options) -> Part:
+    """A table of flows with its numbers in one plain form, since each file may have its own."""
+    sheet = sheet if sheet.totals is None else sheet.take(~sheet.totals)
+    given, digits = read_flows(sheet, layout.flows, options)
+    columns, rows = list(sheet.columns), len(sheet)
+    for i, place in enumerate(layout.flows):
+        if isinstance(columns[place].dtype, pd.StringDtype):
+            columns[place] = pd.Series(pd.arrays.ArrowStringArray(digits.slice(i * rows, rows)))
+        elif columns[place].dtype.kind not in "iuf":
+            columns[place] = pd.Series(given[i])
+    keys: Sequence[Hashable] | None = None
+    if layout.kind == "wide":
+        keys = stated_times(replace(sheet, notes=[]), layout.time, options).tolist()
+    elif layout.header is not None:
+        keys = list(zip(*map(sheet.texts, (*layout.time, *layout.ends)), strict=True))
+    shared = (*layout.time, *layout.ends, *(() if layout.header else layout.flows))
+    return Part(name, replace(sheet, columns=columns), shared, layout.flows, keys)
+
+
+def join_tables(parts: Sequence[Part], layouts: Sequence[Layout]) -> tuple[Sheet, Layout]:
+    forms = [(x.header, x.linked, len(x.time), len(x.ends)) for x in layouts]
+    for part, form in zip(parts, forms, strict=True):
+        if form != forms[0]:
+            raise InputError(
+                f"{parts[0].name} and {part.name} name their edges or their times in different "
+                "ways, so they can't be joined. Give both one layout."
+            )
+    sheet, places = stack(parts)
+    sheet.notes.append(f"Joined {listed(part.name for part in parts)} into one table.")
+    clocks = {part.sheet.names[part.shared[0]] for part in parts if layouts[0].time}
+    if len(clocks) > 1:
+        sheet.notes.append(f"{listed(map(quoted, sorted(clocks)))} are taken for one clock.")
+    told = {note: part.name for part in parts[::-1] for note in part.sheet.notes}
+    sheet.notes.extend(f"{name}: {note}" for note, name in told.items())
+    flows = (moved[i] for part, moved in zip(parts, places, strict=True) for i in part.flows)
+    return sheet, replace(layouts[0].moved(places[0]), flows=tuple(dict.fromkeys(flows)))
 
 
 def stack(parts: Sequence[Part]) -> tuple[Sheet, list[dict[int, int]]]:
@@ -52,12 +95,9 @@ def stack(parts: Sequence[Part]) -> tuple[Sheet, list[dict[int, int]]]:
     for part, moved, own in zip(parts, places, rows, strict=True):
         for place, column in enumerate(part.sheet.columns):
             pieces[moved[place]].append(column.set_axis(own))
-    joined = [_merged(column, count) for column in pieces]
+    labels, joined = [name for _, name in columns.values()], [_merged(x, count) for x in pieces]
     origin = partial(_origin, parts, rows)
-    delimiter = parts[0].sheet.delimiter
-    return Sheet(
-        [name for _, name in columns.values()], joined, delimiter=delimiter, origin=origin
-    ), places
+    return Sheet(labels, joined, delimiter=parts[0].sheet.delimiter, origin=origin), places
 
 
 def _rows(parts: Sequence[Part], flows: list[set[int]]) -> tuple[list[Integers], int]:

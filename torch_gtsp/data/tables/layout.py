@@ -77,17 +77,13 @@ class Layout:
 
         def origin(at: int) -> str:
             column = self.flows[at // rows]
-            return (
-                sheet.place(at % rows, column)
-                if self.time
-                else f"the header of column {column + 1}"
-            )
+            if self.time:
+                return sheet.place(at % rows, column)
+            return f"the header of column {column + 1 - sheet.levels}"
 
         labels = pd.Series([sheet.names[place] for place in self.flows], dtype=object).repeat(rows)
-        parts = [
-            sheet.columns[place].iloc[np.tile(np.arange(rows), columns)] for place in self.time
-        ]
-        parts = [part.reset_index(drop=True) for part in (*parts, labels)]
+        days = (sheet.columns[i].iloc[np.tile(np.arange(rows), columns)] for i in self.time)
+        parts = [part.reset_index(drop=True) for part in (*days, labels)]
         names = [*(sheet.names[place] for place in self.time), ""]
         times = Sheet(names, parts, notes=sheet.notes, origin=origin)
         return times, tuple(range(len(parts))), (columns, rows)

@@ -15,7 +15,7 @@ from torch_gtsp.data.tables.numbers import MISSING, holds_numbers, is_number
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Sheet, as_text, listed, quoted
 
-TOTAL = re.compile(
+_TOTAL = re.compile(
     r"(?i)(\w+ )?(sub)?totals?( \w+)?\W*|sum|summe|gesamt|all|entries|exits|ons|offs|boardings"
     r"|alightings|productions|attractions"
 )
@@ -52,34 +52,19 @@ def shared_labels(header: Sequence[str], below: Sequence[Sequence[str]]) -> tupl
 
 def find_matrix(sheet: Sheet, options: Options, *, by_corner: bool = False) -> Layout | None:
     """The layout, if rows and columns share their labels, or a corner cell or an option says so."""
-    names, rows = sheet.names, limits.HEADER_ROWS
-    if len(names) < 2:
+    names, (place, down) = sheet.names, _row_labels(sheet)
+    if not (down or options.matrix_rows or (by_corner and _CORNER.match(names[0]))):
         return None
-    count, place = 0, 0
-    if any(
-        set(sheet.head(i, rows)) & set(names[i + 1 :]) for i in range(len(names[:_LABEL_COLUMNS]))
-    ):
-        top = zip(*(sheet.head(i, rows) for i in range(len(names[: rows + 5]))), strict=True)
-        count, place = shared_labels(names, list(top))
-    down = set(sheet.distinct(place)[1]) if count else set()
-    if count and all(
-        map(is_number, shared := down.intersection(names[place + 1 :]) - _totals(down))
-    ):
-        numbered = {name for name in (*down, *names[place + 1 :]) if is_number(name)}
-        count *= len(shared) == len(numbered) or bool(_CORNER.match(names[place]))
-    if not (count or options.matrix_rows or (by_corner and _CORNER.match(names[0]))):
-        return None
-
     flows: list[int] = []
     ended = False
     for at in range(place + 1, len(names)):
-        if not names[at] or TOTAL.fullmatch(names[at]):
+        if not names[at] or _TOTAL.fullmatch(names[at]):
             ended = bool(flows)
         elif names[at] in down:
             flows += [] if ended and names[at] in (names[i] for i in flows) else [at]
         elif not ended and holds_numbers(sheet, at):
             flows.append(at)
-    if count and names[flows[-1]] not in down and _last_is_sum(_numbers(sheet, flows)):
+    if down and flows[1:] and names[flows[-1]] not in down and _last_is_sum(_numbers(sheet, flows)):
         flows.pop()
     if not flows:
         return None
@@ -93,13 +78,27 @@ def find_matrix(sheet: Sheet, options: Options, *, by_corner: bool = False) -> L
     return Layout(tuple(flows), ends=(place,), header="target" if other == "targets" else "source")
 
 
+def _row_labels(sheet: Sheet) -> tuple[int, set[str]]:
+    """The column whose cells are also the header's labels, and those cells, if there is one."""
+    names, rows = sheet.names, limits.HEADER_ROWS
+    heads = [sheet.head(place, rows) for place in range(len(names[:_LABEL_COLUMNS]))]
+    if all(set(head).isdisjoint(names) for head in heads):
+        return 0, set()
+    top = zip(*(sheet.head(place, rows) for place in range(len(names[:rows]))), strict=True)
+    count, place = shared_labels(names, list(top))
+    sides = sheet.distinct(place)[1], names[place + 1 :]
+    down, across = ({x for x in side if x and not _TOTAL.fullmatch(x)} for side in sides)
+    by_chance = all(map(is_number, down & across)) and any(map(is_number, down ^ across))
+    return (place, down) if count and (not by_chance or _CORNER.match(names[place])) else (0, set())
+
+
 def tidy_matrix(sheet: Sheet, layout: Layout) -> Sheet:
     """The sheet without its footers, and with its rows of totals marked as such."""
     codes, names = sheet.distinct(layout.ends[0])
     across = {sheet.names[place] for place in layout.flows}
     known = np.array([name in across for name in names])[codes]
     named = np.array([bool(name) for name in names])[codes]
-    total = np.array([bool(TOTAL.fullmatch(name)) for name in names])[codes]
+    total = np.array([bool(_TOTAL.fullmatch(name)) for name in names])[codes]
     if known.all():
         return sheet
     values = _numbers(sheet, layout.flows)
@@ -124,10 +123,6 @@ def tidy_matrix(sheet: Sheet, layout: Layout) -> Sheet:
 
 def _after(flags: Booleans) -> Booleans:
     return np.asarray(flags.cumsum() - flags > 0)
-
-
-def _totals(names: set[str]) -> set[str]:
-    return set(filter(TOTAL.fullmatch, names)) | {""}
 
 
 def _numbers(sheet: Sheet, places: Sequence[int]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,14 +18,14 @@ from torch_gtsp.data.tables.detect import find_layout
 from torch_gtsp.data.tables.edges import Network, read_edges
 from torch_gtsp.data.tables.features import Extras, read_features
 from torch_gtsp.data.tables.files import open_sheet, read_bytes
-from torch_gtsp.data.tables.join import Part, stack
+from torch_gtsp.data.tables.join import as_part, join_tables
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.links import Links, read_links
 from torch_gtsp.data.tables.matrix import tidy_matrix
 from torch_gtsp.data.tables.numbers import read_flows
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.regular import absent_steps
-from torch_gtsp.data.tables.sheet import Floats, Sheet, listed, quoted
+from torch_gtsp.data.tables.sheet import Floats, Sheet
 from torch_gtsp.data.tables.table import FlowTable
 from torch_gtsp.data.tables.tidy import (
     drop_empty_columns,
@@ -33,7 +33,7 @@ from torch_gtsp.data.tables.tidy import (
     drop_stray_rows,
     drop_title,
 )
-from torch_gtsp.data.tables.times import entry_times, stated_times
+from torch_gtsp.data.tables.times import entry_times
 from torch_gtsp.errors import InputError
 
 
@@ -79,12 +79,11 @@ def read_table(source: Any, /, **options: Any) -> FlowTable:
     paths = [as_path(one).absolute() for one in sources if not isinstance(one, pd.DataFrame)]
     paths += links.paths if links else ()
     if len(sources) > 1:
-        sheet, layout = _joined(sources, settings, links)
+        sheet, layout = _join(sources, settings, links)
         return _understand(sheet, layout, replace(settings, decimal="point"), links, paths)
     with _named(None if isinstance(sources[0], pd.DataFrame) else sources[0]):
-        return _understand(
-            *_laid_out(_open(sources[0], settings), settings, links), settings, links, paths
-        )
+        sheet, layout = _laid_out(_open(sources[0], settings), settings, links)
+        return _understand(sheet, layout, settings, links, paths)
 
 
 @contextmanager
@@ -146,7 +145,8 @@ def _extras(
     rows = edges = None
     if layout.ends and layout.kind != "matrix":
         edges = network.edge[0, rows := np.flatnonzero(network.edge[0] >= 0)]
-    extras = [Extras(sheet, layout.others(sheet), rows, edges, ~np.isnan(given).all(axis=0))]
+    observed = np.asarray(~np.isnan(given).all(axis=0))
+    extras = [Extras(sheet, layout.others(sheet), rows, edges, observed)]
     if links is not None:
         key = links.key_for(layout.names(sheet)[0][1]) if layout.linked else None
         others = [i for i in range(len(links.sheet.columns)) if i not in (*links.ends, key)]
@@ -155,57 +155,16 @@ def _extras(
     return extras
 
 
-def _joined(sources: list[Any], options: Options, links: Links | None) -> tuple[Sheet, Layout]:
-    """Tables of one layout as one sheet. Each may write its numbers in its own way."""
+def _join(sources: list[Any], options: Options, links: Links | None) -> tuple[Sheet, Layout]:
     parts, layouts = [], []
     for number, source in enumerate(sources, 1):
         name = f"table {number}" if isinstance(source, pd.DataFrame) else str(source)
         with _named(name):
-            sheet = _open(source, options)
-            stem = Path(name).name.partition(".")[0]
-            if links and len(sheet.names) == 2 and links.key_for([stem]) is not None:
+            sheet, stem = _open(source, options), Path(name).name.partition(".")[0]
+            is_lone = links and len(sheet.names) == 2 and links.key_for(sheet.names[1:]) is None
+            if links and is_lone and links.key_for([stem]) is not None:
                 sheet = replace(sheet, labels=[sheet.labels[0], stem])  # a file for each link
             sheet, layout = _laid_out(sheet, options, links)
-            parts.append(_part(name, sheet, layout, options))
+            parts.append(as_part(name, sheet, layout, options))
         layouts.append(layout)
-        if len({(x.header, x.linked, len(x.time), len(x.ends)) for x in layouts}) > 1:
-            raise InputError(
-                f"{parts[0].name} and {name} name their edges or their times in different ways, so "
-                "they can't be joined. Give both one layout."
-            )
-    sheet, places = stack(parts)
-    moved = [layout.moved(place) for layout, place in zip(layouts, places, strict=True)]
-    flows = tuple(dict.fromkeys(place for layout in moved for place in layout.flows))
-    sheet.notes.append(f"Joined {listed(part.name for part in parts)} into one table.")
-    if (
-        len(
-            clocks := {
-                p.sheet.names[i] for p, x in zip(parts, layouts, strict=True) for i in x.time[:1]
-            }
-        )
-        > 1
-    ):
-        sheet.notes.append(f"{listed(map(quoted, sorted(clocks)))} are taken for one clock.")
-    told = {note: part.name for part in parts[::-1] for note in part.sheet.notes}
-    sheet.notes.extend(f"{name}: {note}" for note, name in told.items())
-    return sheet, replace(moved[0], flows=flows)
-
-
-def _part(name: str, sheet: Sheet, layout: Layout, options: Options) -> Part:
-    sheet = sheet if sheet.totals is None else sheet.take(~sheet.totals)
-    given, digits = read_flows(sheet, layout.flows, options)
-    columns, rows = list(sheet.columns), len(sheet)
-    for i, place in enumerate(layout.flows):
-        if isinstance(columns[place].dtype, pd.StringDtype):
-            columns[place] = pd.Series(
-                pd.arrays.ArrowStringArray(digits[i * rows : (i + 1) * rows])
-            )
-        elif columns[place].dtype.kind not in "iuf":
-            columns[place] = pd.Series(given[i])
-    keys: Sequence[Hashable] | None = None
-    if layout.kind == "wide":
-        keys = stated_times(replace(sheet, notes=[]), layout.time, options).tolist()
-    elif layout.header is not None:
-        keys = list(zip(*map(sheet.texts, (*layout.time, *layout.ends)), strict=True))
-    shared = (*layout.time, *layout.ends, *(() if layout.header else layout.flows))
-    return Part(name, replace(sheet, columns=columns), shared, layout.flows, keys)
+    return join_tables(parts, layouts)

@@ -80,8 +80,11 @@ def absent_steps(times: Times, flows: Flows, edges: int) -> str | None:
             ticks, unit = months.astype(np.float64), "month"
         elif np.diff(steps).min() > DAY / 2:  # days follow the clock on the wall
             ticks = wall
-    lengths = np.diff(ticks) / (step := float(f"{np.diff(ticks).min():.6g}"))
-    if np.abs(lengths - lengths.round()).max() > 1e-3 or (lengths < 1.5).mean() < _REGULAR_SHARE:
+    least = np.diff(ticks).min()
+    step = max(round(least, 3), 1e-3) if times.dated else float(f"{least:.9g}")
+    lengths = np.diff(ticks) / step
+    is_whole = np.abs(lengths - np.maximum(lengths.round(), 1)).max() < 1e-3
+    if not is_whole or (lengths < 1.5).mean() < _REGULAR_SHARE:
         return None
     absent, cells = int((lengths.round() - 1).sum()), int((flows.edge < edges).sum())
     # Edges with few of the table's times keep clocks of their own, and so lack nothing.
@@ -104,7 +107,10 @@ def absent_steps(times: Times, flows: Flows, edges: int) -> str | None:
     # A grid counts from midnight, so readings at half past need steps of half an hour.
     origin = wall[0] % DAY if times.dated else wall[0]
     fine = step if unit else math.gcd(round(step * 1e6), round(origin * 1e6)) / 1e6
-    if not fine or np.ptp(ticks) / fine * flows.num_edges > limits.MAX_CELLS:
+    if (
+        fine < (1e-3 if times.dated else 1e-6)
+        or np.ptp(ticks) / fine * flows.num_edges > limits.MAX_CELLS
+    ):
         return note
     size = fine
     if times.dated and not unit:

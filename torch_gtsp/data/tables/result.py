@@ -53,9 +53,8 @@ class FilledTable:
             while name in labels:
                 name = f"new_{name}"
             labels.append(name)
-        sheet = replace(
-            self._sheet, labels=labels, columns=[*self._sheet.columns, *columns.values()]
-        )
+        every = [*self._sheet.columns, *columns.values()]
+        sheet = replace(self._sheet, labels=labels, columns=every, preamble=None)
         return FilledTable(sheet, self._digits)
 
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -70,11 +69,7 @@ class FilledTable:
                 workbook.write_workbook(sheet, file)
             elif form == "parquet":
                 self._write_parquet(file)
-            elif (
-                sheet.preamble is not None
-                and ".tntp" in Path(path).suffixes
-                and len(sheet.columns) == 3
-            ):
+            elif sheet.preamble is not None and ".tntp" in Path(path).suffixes:
                 write_trips(sheet.preamble, [self._texts(i).to_pylist() for i in range(3)], file)
             else:
                 self._write_text(file, form)

@@ -49,7 +49,7 @@ def _read_trips(lines: list[str], notes: list[str]) -> Sheet:
                     f"Expected trips such as 2 : 40.0; in row {number}, but found {quoted(rest)}."
                 )
             trips = _TRIP.findall(line)
-            rows += [(origin, *trip) for trip in trips]
+            rows += [(origin, target, flow) for target, flow in trips]
             numbers += [number] * len(trips)
     limits.check_shape(len(rows), 3)
     labels = ["origin", "destination", "flow"]

@@ -153,14 +153,9 @@ def _find_header(
             header = find_header(texts, options)
             has_numbers = any(any(map(is_number, row)) for row in texts[header.row + 1 :])
             # Beside a table of links, one of flows has no header that marks it.
-            rank = (
-                -1
-                if not (header.score or has_numbers)
-                else 0
-                if options.edges is not None
-                else header.evidence
-            )
-            found.setdefault(rank, []).append((title, list(rows)[header.row]))
+            rank = header.evidence if options.edges is None else 0
+            own = found.setdefault(rank if header.score or has_numbers else -1, [])
+            own.append((title, list(rows)[header.row]))
     if not found:
         raise InputError("The table is empty.")
     if len(best := found[max(found)]) > 1 and max(found) >= 0:
