@@ -49,8 +49,11 @@ def drop_stray_rows(sheet: Sheet, layout: Layout) -> Sheet:
     keys = (*layout.time, *layout.ends)
     if sheet.lines is None or not keys or not len(sheet):  # with no time, an empty row is a step
         return sheet
-    used = np.array([sheet.used(place) for place in range(len(sheet.columns))])
-    empty, alone = ~used.any(axis=0), used[0] & ~used[1:].any(axis=0)
+    leads, others = sheet.used(0), np.zeros(len(sheet), bool)
+    for place in range(1, len(sheet.columns)):
+        if (others := others | sheet.used(place)).all():
+            break
+    empty, alone = ~leads & ~others, leads & ~others
 
     def texts(row: int, places: tuple[int, ...]) -> list[str]:
         return [as_text(sheet.columns[place].iloc[row]) for place in places]
