@@ -24,7 +24,7 @@ _IMPROBABLE = 10.0  # minus the log of the chance of a run, if readings repeated
 _FENCE = 6  # interquartile ranges beyond the quartiles, where a burst starts
 _FAR = 100  # times an edge's median size; a burst of that size is never a habit
 _LEAST_FACTOR = 2.5  # a jump by less is no change in the order of magnitude
-_DEPARTS = 3.0  # standard deviations of the residuals of a regression
+DEPARTS = 3.0  # standard deviations of the residuals of a regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def departures(residual: Floats, spread: Floats) -> Iterator[Episode]:
     """Stretches in which a regression misses by much, also beside the edge's own ``spread``."""
     (bulk,) = quantiles(np.abs(residual), [0.5])
     scale = np.minimum(residual_scale(residual), 2 * bulk)
-    departs = np.abs(residual) > np.maximum(_DEPARTS * scale, 0.5 * spread)
+    departs = np.abs(residual) > np.maximum(DEPARTS * scale, 0.5 * spread)
     departs &= count(residual) >= 2 * FEWEST
     for edge in np.flatnonzero(departs.sum(1) >= SHORTEST).tolist():
         steps = np.flatnonzero(~np.isnan(residual[edge]))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from torch_gtsp.models.screening.episodes import (
+    DEPARTS,
     SHORTEST,
     Episode,
     between_jumps,
@@ -17,6 +18,7 @@ from torch_gtsp.models.screening.findings import Fault
 from torch_gtsp.models.screening.laws import Laws
 from torch_gtsp.models.screening.regression import Predictors, regress, standardised
 from torch_gtsp.models.screening.robust import (
+    Booleans,
     Floats,
     Integers,
     interpolated,
@@ -58,13 +60,8 @@ def find_faults(
         faults[spikes] = np.where(x[spikes] == 0, Fault.ZERO, Fault.SPIKE)
         x[spikes] = np.nan
 
-        residual = without(x - expected, suspect)
-        score = np.nan_to_num(np.abs(residual) / residual_scale(residual), posinf=0)
-        contradicted = (score > 3) & (np.abs(residual) > 0.5 * leaps.spread)
-        others = [r for r in runs if r.habitual and contradicted[r.edge, r.steps].sum() >= SHORTEST]
-        others += departures(without(residual, _cells(runs, x)), leaps.spread)
-        others += between_jumps(without(x, flat), x - expected)
-        others.sort(key=lambda episode: -score[episode.edge, episode.steps].mean())
+        undecided = without(x, flat | ~pending[:, None])
+        others = _proposals(undecided, expected, suspect, broken, runs, leaps.spread)
         test = EpisodeTest(x, suspect, standard, room, broken, rare, leaps, predictors, adjacent)
         slipped = np.zeros_like(pending)
         for episode in rare + others:
@@ -82,7 +79,30 @@ def find_faults(
     return faults, expected + interpolated(without(x - expected, suspect), times)
 
 
-def _cells(episodes: list[Episode], x: Floats) -> np.typing.NDArray[np.bool_]:
+def _proposals(
+    x: Floats,
+    expected: Floats,
+    suspect: Booleans,
+    broken: Booleans,
+    runs: list[Episode],
+    spread: Floats,
+) -> list[Episode]:
+    """The episodes that only the regression points to, the most contradicted first."""
+    residual = without(x - expected, suspect)
+    score = np.nan_to_num(np.abs(residual) / residual_scale(residual), posinf=0)
+    contradicted = (score > DEPARTS) & (np.abs(residual) > 0.5 * spread)
+    found = [r for r in runs if r.habitual and contradicted[r.edge, r.steps].sum() >= SHORTEST]
+    # To be believed, a fault must be large, or look like a slip, or break a law.
+    ratio = x / expected
+    marked = (np.abs(x - expected) > 1.2 * spread) | (ratio < 1 / 4) | (ratio > 4) | broken
+    for episode in departures(without(residual, _cells(runs, x)), spread):
+        if marked[episode.edge, episode.steps].mean() >= 0.4:
+            found.append(episode)
+    found += between_jumps(x, x - expected)
+    return sorted(found, key=lambda episode: -score[episode.edge, episode.steps].mean())
+
+
+def _cells(episodes: list[Episode], x: Floats) -> Booleans:
     cells = np.zeros(x.shape, dtype=bool)
     for episode in episodes:
         cells[episode.edge, episode.steps] = True

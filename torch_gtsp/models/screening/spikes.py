@@ -42,7 +42,8 @@ class Leaps:
         unit: The size that most of an edge's residuals in time stay below, ``[edges, 1]``.
         spread: The standard deviation of each edge, without its spikes.
         tail: How many times further than normal ones its residuals reach.
-        in_logs: Whether a leap is extreme in logarithms too.
+        beyond_tail: Whether a leap is more than any tail explains: extreme in logarithms too, or to
+            the wrong side of zero.
         bursts: The stretches in which an edge is far outside its usual range.
     """
 
@@ -50,7 +51,7 @@ class Leaps:
     unit: Floats
     spread: Floats
     tail: Floats
-    in_logs: Booleans
+    beyond_tail: Booleans
     bursts: Booleans
 
     @classmethod
@@ -75,7 +76,9 @@ class Leaps:
         (log_unit,) = quantiles(without(np.abs(logs - log_nearer), x == nearer), [0.95], spare=2)
         tail = _tails(without(np.abs(x - nearer), x == nearer))
         # A smooth flow's large residuals are changes of level, unless its size spans decades.
-        low, high = quantiles(calm * np.sign(mean(calm)), [0.02, 0.98])
+        way = np.sign(mean(calm))
+        low, high = quantiles(calm * way, [0.02, 0.98])
+        wrong_side = (x * way < 0) & (quantiles(x * way, [0.05])[0] >= 0) & (count(x) >= _SHORT)
         rough = (unit / deviation(calm) / 2 - 1).clip(0, 1)
         tail **= np.where(((low >= 0) & (high > 10 * low)) | (count(x) < _SHORT), 1, rough)
 
@@ -87,7 +90,7 @@ class Leaps:
             np.where(still, without(2 * usual, (count(x) < FEWEST) | (usual == 0)), unit),
             np.hypot(deviation(calm), np.where(still, 0, unit / 3)),
             np.where(still, 1, tail),
-            np.abs(logs - log_level) > _IN_LOGS * log_unit * caution**2,
+            (np.abs(logs - log_level) > _IN_LOGS * log_unit * caution**2) | wrong_side,
             bursts,
         )
 
@@ -104,7 +107,7 @@ class Leaps:
         (other,) = quantiles(np.abs(residual), [0.95])
         unit = np.fmin(self.unit, without(other, count(residual) < _SHORT))
         large = size > np.maximum(_SPIKE * unit, _LEAST * self.spread)
-        beyond_tail = self.in_logs | (size > _SPIKE * unit * self.tail)
+        beyond_tail = self.beyond_tail | (size > _SPIKE * unit * self.tail)
         return self.unusual & ((large & beyond_tail) | (broken & (size > _UNUSUAL * self.unit)))
 
     def shared(self, spikes: Booleans, adjacent: sparse.csr_array) -> Booleans:
@@ -141,18 +144,18 @@ def _tails(residual: Floats) -> Floats:
 
 def medians_beside(x: Floats) -> tuple[Floats, Floats]:
     """The median of the three readings before each one, and of the three after it."""
-    edge, step = (~np.isnan(x)).nonzero()
-    value, place = x[edge, step], np.arange(len(edge))
-    readings = count(x)[:, 0]
-    last = (readings.cumsum() - 1)[edge]
-    first = last - readings[edge] + 1
-    found = np.full((2, *x.shape), np.nan)
-    for side, way in zip(found, (-1, 1), strict=True):
-        near = []
-        for distance in (1, 2, 3):
-            at = place + way * distance
-            # At the end of a series, readings from the other side stand in.
-            at = np.where((at < first) | (at > last), place - way * distance, at)
-            near.append(value[at.clip(first, last)])
-        side[edge, step] = near[0].clip(np.minimum(*near[1:]), np.maximum(*near[1:]))
-    return found[0], found[1]
+    known, readings = ~np.isnan(x), count(x)[:, 0]
+    value, stops = x[known], readings.cumsum()[readings > 0]
+    starts = stops - readings[readings > 0]
+    # The series follow each other, each mirrored by three readings at both its ends.
+    reach = np.arange(1, 4)
+    mirrored = np.hstack([starts[:, None] + reach[::-1], stops[:, None] - 1 - reach])
+    mirrored = mirrored.clip(starts[:, None], stops[:, None] - 1).ravel()
+    places = np.stack([starts, stops], axis=1).repeat(3)
+    padded = np.insert(value, places, value[mirrored])
+    is_reading = np.insert(np.ones(len(value), dtype=bool), places, False)[3:-3]
+    pair = padded[1:-1], padded[2:]
+    middle = padded[:-2].clip(np.minimum(*pair), np.maximum(*pair))
+    before, after = np.full((2, *x.shape), np.nan)
+    before[known], after[known] = middle[:-4][is_reading], middle[4:][is_reading]
+    return before, after

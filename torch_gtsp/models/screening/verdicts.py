@@ -32,7 +32,7 @@ from torch_gtsp.models.screening.spikes import FEWEST, Leaps
 
 _AT_LIMIT = 0.003  # the share of an edge's readings that may lie beyond its limit
 _SHARE = 0.25  # the least part of a change that an adjacent edge must show to bear it out
-_SIGNIFICANT = 4.0  # standard errors, by which one or two of them must show it
+_SIGNIFICANT = 5.0  # standard errors, by which one or two of them must show it
 
 Verdict = tuple[Integers, Fault]
 
@@ -89,8 +89,8 @@ class EpisodeTest:
                 return None
             steps, miss = steps[start:stop], miss[start:stop]
         elif value == 0:
-            errors = (self.x[edge] - expected) / scale
-            if np.quantile(score, 0.75) < self._needed(edge, steps, is_top or is_bottom, errors):
+            needed = self._needed(edge, steps, is_top or is_bottom, expected, scale)
+            if np.quantile(score, 0.75) < needed:
                 return None
         if value == 0:
             return (
@@ -101,8 +101,10 @@ class EpisodeTest:
         # The reading that a meter sticks at is, as a rule, its last good one.
         return steps[int(abs(score[0]) < SLIP) :], Fault.STUCK
 
-    def _needed(self, edge: int, steps: Integers, is_bound: bool, score: Floats) -> float:
-        """How firmly a regression with the errors ``score`` must contradict a rare run of zeros."""
+    def _needed(
+        self, edge: int, steps: Integers, is_bound: bool, expected: Floats, scale: Floats
+    ) -> float:
+        """How firmly the regression must contradict a rare run of zeros, which may be a bound."""
         known = np.flatnonzero(~np.isnan(self.x[edge]))
         sides = known[known < steps[0]][::-1], known[known > steps[-1]]
         sizes = [np.abs(self.x[edge, side]) for side in sides]
@@ -112,7 +114,10 @@ class EpisodeTest:
         step, needed = usual_step(np.append(sizes[0][::-1], sizes[1])), -np.inf
         for side, size in zip(sides, sizes, strict=True):
             if len(side) > 1 and size[0] < min(size[1] - step, 0.7 * size[1]):
-                needed = max(needed, 2 * SHIFT if abs(score[side[0]]) > 2 else AGREES / 2)
+                # Where other edges follow this one closely, a real stop shows on them instead.
+                alone = np.median(scale) > 0.45 * np.concatenate(sizes).std()
+                early = abs(self.x[edge, side[0]] - expected[side[0]]) > 2 * scale[side[0]]
+                needed = max(needed, 2 * SHIFT if alone and early else AGREES / 2)
         if is_bound and all(size[:1].sum() < step for size in sizes):
             needed = max(needed, AGREES)
         return needed
