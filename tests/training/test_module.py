@@ -17,7 +17,7 @@ from torch_geometric.data import Batch
 
 from torch_gtsp.data import InputError
 from torch_gtsp.data.datasets import synthetic
-from torch_gtsp.models import EdgeMean, Estimate, FilterNet, HodgePrior, Imputer
+from torch_gtsp.models import EdgeMean, Estimate, FilterNet, FlowNet, HodgePrior, Imputer
 from torch_gtsp.nn import HodgeLearningLoss, LaplacianPolynomial
 from torch_gtsp.training import (
     FlowDataModule,
@@ -77,7 +77,12 @@ def gradients(count, start=0):
     ]
 
 
-MODELS = {"plain": Filter, "filter_net": lambda: FilterNet(blocks=1), "default": HodgePrior}
+MODELS = {
+    "plain": Filter,
+    "flow_net": lambda: FlowNet(4, 1),
+    "filter_net": lambda: FilterNet(blocks=1),
+    "default": HodgePrior,
+}
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -64,7 +64,7 @@ def test_a_run_leaves_its_files_and_scores_the_test_cells(truth):
 
 
 @pytest.mark.parametrize("mask", ["points", "gaps", "edges", "clocks"])
-@pytest.mark.parametrize("model", ["smoother", "filter_net", "hodge_prior"])
+@pytest.mark.parametrize("model", ["smoother", "filter_net", "flow_net", "hodge_prior"])
 def test_the_values_of_test_cells_change_no_prediction(own, model, mask, drawn):
     truth = synthetic(steps=32, edges=9)
     test = split_of(truth, mask=mask).test
