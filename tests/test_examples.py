@@ -5,6 +5,7 @@ import os
 import re
 import runpy
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -23,8 +24,8 @@ RESULTS = {
 def test_an_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(path)])
-    monkeypatch.setattr(os, "environ", os.environ.copy())
     monkeypatch.setattr(logging.root, "handlers", [])
     monkeypatch.setattr(logging.root, "level", logging.root.level)
-    runpy.run_path(str(path), run_name="__main__")
+    with patch.dict(os.environ):
+        runpy.run_path(str(path), run_name="__main__")
     assert re.search(RESULTS[path.name], capsys.readouterr().out.splitlines()[-1])

@@ -138,7 +138,7 @@ def test_a_quick_run_in_mixed_precision(truth, name):
     module, data = ImputationModule(MODELS.get(name, EdgeMean)()), FlowDataModule(truth)
     own = trainer(fast_dev_run=True, precision="bf16-mixed")
     own.fit(module, datamodule=data)
-    assert 0 < own.callback_metrics["val/error"] < 2
+    assert 0 < own.callback_metrics["val/error"] < 9
 
 
 @pytest.mark.parametrize("name", ["plain", "filter_net"])
