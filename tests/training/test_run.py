@@ -101,6 +101,7 @@ def test_two_processes_share_one_model_and_count_each_test_cell_once(own, tmp_pa
     """It is run as a sweep, where a process that restarted the command would sweep again."""
     settings = SMALL | {"model": "level", "model.notes": tmp_path, "output_dir": "runs"}
     command = ["train", "-m", "--config-dir", str(own), "trainer=ddp", *as_overrides(settings)]
+    command += ["trainer.check_val_every_n_epoch=1"]
     assert main(command) == 0
     first, second = noted(tmp_path)
     assert len(first) == 20
@@ -112,6 +113,8 @@ def test_two_processes_share_one_model_and_count_each_test_cell_once(own, tmp_pa
     level = torch.load("runs/0/model.ckpt", weights_only=True)["state_dict"]["level"]
     assert level == pytest.approx(float(first[-1][1]), abs=0.01)
     assert metrics["cells"]["test"] == test.sum() == 288
+    logs = pd.read_csv("runs/0/logs/csv/version_0/metrics.csv")
+    assert logs["val/error"].dropna().tolist() == pytest.approx([metrics["validation_error"]])
     assert metrics["error"] == relative_squared_error(level.expand(288), truth.value[test])
 
 

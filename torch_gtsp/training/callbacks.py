@@ -40,7 +40,10 @@ class SeedEachStep(Callback):
 
 
 class LossLog(Callback):
-    """Adds to each logged row the mean ``loss`` since the last, and the ``learning_rate``."""
+    """Logs a row every so many steps, and after the last.
+
+    It has ``train/loss``, the mean ``loss`` since the row before, and the ``learning_rate``.
+    """
 
     def __init__(self) -> None:
         self._losses: list[float] = []
@@ -51,11 +54,14 @@ class LossLog(Callback):
         self._rate = trainer.optimizers[0].param_groups[0]["lr"]
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
-        if self._losses:
+        step, losses = trainer.global_step, self._losses
+        trainer.should_stop |= step >= module.model.steps  # which makes Lightning write the row
+        if losses and (trainer.should_stop or step % max(trainer.log_every_n_steps, 1) == 0):  # type: ignore[attr-defined]
+            row = {"loss": sum(losses) / len(losses), "learning_rate": self._rate}
+            if not module._logs_each_loss:
+                row["train/loss"] = losses[-1]
             # Lightning numbers a row by the steps before it, unless it is told otherwise.
-            row = {"loss": sum(self._losses) / len(self._losses), "learning_rate": self._rate}
-            module.log_dict({**row, "step": float(trainer.global_step)}, batch_size=1)
-        if trainer.global_step % max(trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            module.log_dict({**row, "step": float(step)}, batch_size=1)
             self._losses = []
 
 

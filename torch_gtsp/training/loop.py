@@ -30,6 +30,7 @@ from torch_gtsp.training.resume import ContinueFormat1, SaveToResume
 from torch_gtsp.training.trainer import listed
 
 _FOLDER_KEYS = "save_dir", "dirpath"  # where Lightning's loggers and callbacks write
+_ADDITIONS = "callbacks", "logger", "enable_progress_bar"
 _OFF_UNLESS_GIVEN = {
     "enable_checkpointing": Checkpoint,
     "enable_progress_bar": ProgressBar,
@@ -78,7 +79,9 @@ class Loop:
             else:
                 path = saving.path
         self._trainer = trainer = self._make_trainer(callbacks, data)
-        self._steps = None
+        # Only what the user has added could want the loss of every step.
+        added = config.callbacks, config.logger, *map(config.trainer.get, _ADDITIONS)
+        module._logs_each_loss = any(added)
         if saved is not None and saved.get("ended"):
             module._prepare(data)
             module.load_state_dict(saved["state_dict"])
@@ -90,7 +93,7 @@ class Loop:
             stored = trainer.strategy.load_checkpoint(best.best_model_path)
             module.load_state_dict(stored["state_dict"])
         module.model.report = self.report
-        self._steps = trainer.global_step or module.model.steps
+        module._logs_each_loss, self._steps = True, trainer.global_step or module.model.steps
         return module.trained()
 
     def log(self, scores: Mapping[str, float]) -> None:

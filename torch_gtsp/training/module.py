@@ -89,10 +89,11 @@ class ImputationModule(LightningModule):
         self._model_is_given = model is not None
         self._trained: TrainedModel | None = None
         self._graphs: Sequence[Flows] = ()  # the training cells for which the model is prepared
-        self._seed, self._own_steps, self._finished = 0, 0, False
+        self._seed, self._own_steps, self._learns, self._finished = 0, 0, True, False
         self._limit: int | None = None  # the trainer's number of steps
         self._unfinished: dict[str, Any] | None = None
         self._failure = ""
+        self._logs_each_loss = True  # which takes longer than a small model's step
 
     def trained(self) -> TrainedModel:
         """The model as ``fit`` returns it, to fill other tables or to save for ``gtsp impute``."""
@@ -129,7 +130,9 @@ class ImputationModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         parameters = [p for p in self.parameters() if p.requires_grad]
-        if not (parameters and self._own_steps and self._has_loss):
+        has_loss = self.loss is not None or type(self.model).loss is not Imputer.loss
+        self._learns = bool(parameters and self._own_steps and has_loss)
+        if not self._learns:
             return None
         trainer, self._limit = self.trainer, None
         if trainer.max_steps != -1 or trainer.max_epochs not in _UNLIMITED_EPOCHS:
@@ -155,7 +158,7 @@ class ImputationModule(LightningModule):
         super().lr_scheduler_step(scheduler, metric)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
-        if not (self._own_steps and self._has_loss and self._learnable() is not None):
+        if not self._learns:
             self.trainer.should_stop = True
             return None
         self._finished, self._failure = False, ""
@@ -174,8 +177,11 @@ class ImputationModule(LightningModule):
             name = f"{type(self.model).__name__}.loss" if self.loss is None else "The loss"
             raise InputError(f"{name} must be one number, but is {came}.")
         self._update_steps()
-        self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
-        return loss if loss.requires_grad else loss + 0 * self._learnable().sum()
+        if self._logs_each_loss:
+            self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
+        if loss.requires_grad:
+            return loss
+        return loss + 0 * next(p for p in self.parameters() if p.requires_grad).sum()
 
     def on_train_end(self) -> None:
         self.trained()
@@ -205,13 +211,6 @@ class ImputationModule(LightningModule):
     def predict_step(self, batch: HeldOut, batch_idx: int) -> Estimate:
         estimate: Estimate = self(batch.given)
         return estimate
-
-    @property
-    def _has_loss(self) -> bool:
-        return self.loss is not None or type(self.model).loss is not Imputer.loss
-
-    def _learnable(self) -> Any:
-        return next((p for p in self.parameters() if p.requires_grad), None)
 
     def _data(self) -> FlowDataModule:
         data = getattr(self._trainer, "datamodule", None)
