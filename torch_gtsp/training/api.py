@@ -14,7 +14,11 @@ from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overr
 
 
 def fit(
-    flows: Flows | Sequence[Flows], model: str | torch.nn.Module | None = None, **overrides: Any
+    flows: Flows | Sequence[Flows],
+    model: str | torch.nn.Module | None = None,
+    *,
+    transductive: bool = False,
+    **overrides: Any,
 ) -> TrainedModel:
     """Train a model on all observed cells of ``flows``, quietly.
 
@@ -23,6 +27,8 @@ def fit(
             for a model with nothing tied to a graph, which can then fill any.
         model: A config's name, such as ``"filter_net"``, or a module, which may be an
             ``ImputationModule``. The default is ``"hodge_prior"``.
+        transductive: A promise to fill only ``flows``, as ``impute`` makes. The default model
+            then skips what only other tables would need.
         **overrides: Settings, such as ``seed=1``, ``signal="count"``, ``trainer={"steps": 100}``
             or ``**{"model.channels": 8}``. ``config_dir`` names a folder with configs of your own.
 
@@ -33,7 +39,7 @@ def fit(
         [1.0, 3.0, 5.0]
     """
     overrides = overrides if model is None else {"model": model, **overrides}
-    return filler_for(overrides, None).model_for(flows)[0]
+    return filler_for(overrides, None).model_for(flows, keep=not transductive)[0]
 
 
 def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:

@@ -63,11 +63,9 @@ class Loop:
         )
         if prepared is not None:
             module._adopt(prepared, data.training, config.seed)
-        callbacks: list[Callback] = [
-            QuietProcesses(),
-            SeedEachStep(config.seed),
-            Progress(self.report),
-        ]
+        callbacks: list[Callback] = [SeedEachStep(config.seed), Progress(self.report)]
+        if config.distributed:
+            callbacks.append(QuietProcesses())
         saved = path = None
         if self.folder is not None:
             saving = SaveToResume(self.folder / RESUME_FILE, data.training, config)
