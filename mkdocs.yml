@@ -31,7 +31,11 @@ nav:
       - Groups: groups.md
       - Homology and codes: homology.md
   - Research:
-      - Training and sweeps: training.md
+      - Training runs: training.md
+      - Your own Lightning script: lightning.md
+      - Configs and your own Hydra app: hydra.md
+      - Many graphs: many_graphs.md
+      - Sweeps: sweeps.md
       - Datasets: datasets.md
       - From the paper to the code: paper.md
   - Benchmarks:

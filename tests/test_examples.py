@@ -10,11 +10,11 @@ from unittest.mock import patch
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-# What each prints last. Filling with zeros has an error of 1, and with edge means of about 0.4.
+# What each prints last. On these tables, filling with means has an error of 0.15 or more.
 RESULTS = {
     "hydra_app.py": r"validation error is 0\.0",
     "lightning_script.py": r"test error of 0\.0",
-    "many_graphs.py": r"the error is 0\.[0-2]",
+    "many_graphs.py": r"model has an error of 0\.0[0-4]",
     "pruned_search.py": r"[1-3] of 4 trials were pruned",
 }
 

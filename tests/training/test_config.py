@@ -88,6 +88,14 @@ def test_the_groups_and_the_trainers_arguments_reach_the_loop(own):
     assert [path.name for path in Path().iterdir()] == ["run"]
 
 
+@pytest.mark.parametrize(
+    "argument", [{"barebones": True}, {"overfit_batches": 1}, {"deterministic": True}], ids=str
+)
+def test_unusual_arguments_of_the_trainer_work_and_leave_torch_as_it_was(own, flows, argument):
+    assert fit(flows, "smoother", config_dir=own, trainer={"steps": 2, **argument}).model.steps == 2
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
 def test_keys_of_ones_own_are_interpolated_saved_and_run_again():
     words = ["+pull=0.5", "+note='\\${text}'", "model=divergence_free", "model.ridge=${pull}"]
     words += [f"{key}={value}" for key, value in SMALL.items()]

@@ -97,7 +97,9 @@ class WindowDataset(Dataset[list["ComplexData"]]):
     def __len__(self) -> int:
         return sum(len(table.starts) for table in self.tables)
 
-    def __getitem__(self, draw: Draw) -> list[ComplexData]:
+    def __getitem__(self, draw: Draw | int) -> list[ComplexData]:
+        if isinstance(draw, int):  # from overfit_batches, which wants the same batches every epoch
+            draw = Draw(draw, (draw % len(self.tables),))
         generator = torch.Generator().manual_seed(draw.seed)
         return [self.padded(self.tables[at].draw(generator, self._mask)) for at in draw.graphs]
 

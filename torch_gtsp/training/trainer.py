@@ -42,6 +42,8 @@ def make_trainer(
     options = {name: value for name, value in arguments.items() if value is not None}
     if steps is not None and options.setdefault("max_steps", steps) != steps:
         raise InputError("trainer.steps is another name for trainer.max_steps. Set only one.")
+    if options.get("barebones"):
+        loggers, log_every = (), 0
     options.setdefault("log_every_n_steps", log_every)
     options["callbacks"] = listed(options.get("callbacks"))
     if learning_rate is not None:

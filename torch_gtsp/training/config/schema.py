@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from torch_gtsp.errors import InputError, whole_number
+from torch_gtsp.training.config.loader import GLOBAL_STATE
 from torch_gtsp.training.config.overrides import OWN_TRAINER_KEYS
 from torch_gtsp.training.signals import SIGNALS
 
@@ -118,7 +119,7 @@ def _check_trainer(trainer: Any) -> None:
     if others or trainer["accelerator"] not in ("cpu", "gpu"):
         from torch_gtsp.training.quiet import contained
 
-        with contained():
+        with GLOBAL_STATE, contained():
             from lightning.pytorch import Trainer
             from lightning.pytorch.accelerators import AcceleratorRegistry
         known = [*ours, *inspect.signature(Trainer).parameters]
