@@ -170,7 +170,7 @@ def test_filling_without_training_imports_nothing_that_it_does_not_need():
     Path("in.csv").write_text("time,A->B,B->C\n0,10,10\n1,12,12\n2,,14\n3,16,\n4,18,18\n")
     code = (
         "import sys; from torch_gtsp.cli import main\n"
-        "for model in 'edge_mean', 'linear', 'divergence_free':\n"
+        "for model in 'hodge_prior', 'edge_mean', 'linear', 'divergence_free':\n"
         "    assert main(['impute', 'in.csv', '-o', 'out.csv', f'model={model}']) == 0\n"
         "print(*sys.modules)"
     )

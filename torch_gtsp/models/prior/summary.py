@@ -22,11 +22,17 @@ _PARTS = (
 _UNITS = (("days", DAY), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
 
 
+def gradient_share(X: CellComplex, flows: Tensor) -> float:
+    """How much of the energy of ``[edges, steps]`` is in the gradient part, on some steps."""
+    sample = flows[:, :: 1 + flows.shape[1] // 64]
+    return float(hodge_decompose(sample, X).gradient.square().sum() / sample.square().sum())
+
+
 def describe_structure(X: CellComplex, sample: Tensor) -> list[str]:
     """The Hodge decomposition's verdict on filled flows ``[edges, steps]``."""
     if not sample.any():
         return []
-    share = float(hodge_decompose(sample, X).gradient.square().sum() / sample.square().sum())
+    share = gradient_share(X, sample)
     return [f"The flow is {share:.1%} a gradient and {max(1 - share, 0):.1%} conserved."]
 
 

@@ -22,9 +22,10 @@ _PILOT_EDGES, _PILOT_ROUNDS = 12, 2  # on which the time kernels get their first
 ROUNDS = 6
 _WORTH_A_ROUND = 0.95  # rounds go on while the held-out error falls below this share of the last
 _POWERS = (0.5, 0.0)  # tried in turn on values that are never negative
-# A block costs the cube of its steps. A part of a larger table takes in a margin of the steps and
+# A block costs the cube of its steps, and each edge the cube of its gaps there. So a long table
+# goes in parts, with fewer steps the more gaps it has. A part takes in a margin of the steps and
 # edges around it, and some far steps, from which an edge that is out throughout can still learn.
-_STEPS, _STEP_MARGIN, _FAR_STEPS = 1400, 48, 256
+_STEPS, _GAPS, _STEP_MARGIN, _FAR_STEPS = 1400, 250, 48, 256
 _EDGES, _EDGE_MARGIN = 512, 64
 
 
@@ -35,6 +36,7 @@ class Chain:
     Attributes:
         ends: The edges' ends, ``[2, edges]``.
         order: The edges in an order that keeps neighbours close.
+        longest_gap: In steps.
         kernels: The time kernels at each lag.
         weights: As ``regress`` takes them.
         transform: Leads to the scale of ``mean`` and ``variance``.
@@ -42,6 +44,7 @@ class Chain:
 
     ends: Tensor
     order: Tensor
+    longest_gap: int
     kernels: Tensor
     weights: Tensor
     transform: PowerTransform
@@ -53,10 +56,16 @@ class Chain:
     def start(cls, ends: Tensor, values: Tensor, kernels: Tensor) -> Chain:
         """Fill ``values`` from time alone."""
         missing, steps = values.isnan(), torch.arange(values.shape[1]).double()
-        mean = NearestReadings.among(~missing.T, steps).interpolate(values.T).T
+        near = NearestReadings.among(~missing.T, steps)
+        mean = near.interpolate(values.T).T
+        longest = int(
+            torch.maximum(near.after - steps[:, None], steps[:, None] - near.before).max()
+        )
         weights = values.new_tensor([*_TIME_WEIGHTS, 1 / WEIGHT_RANGE, 1 / WEIGHT_RANGE])
         transform = PowerTransform(1.0, SHIFT * values.abs().nanmean(1, True))
-        chain = cls(ends, _local_order(ends), kernels, weights, transform, missing, mean, 0 * mean)
+        chain = cls(
+            ends, _local_order(ends), longest, kernels, weights, transform, missing, mean, 0 * mean
+        )
         few = chain.order[missing.any(1)[chain.order]]
         few = few[:: 1 + len(few) // _PILOT_EDGES]
         for _ in range(_PILOT_ROUNDS):
@@ -110,6 +119,11 @@ class Chain:
     def refined(self) -> Chain:
         """The state after one more round."""
         mean, variance, weights = self.mean.clone(), self.variance.clone(), self.weights
+        most = mean.shape[1]
+        if most > _STEPS:
+            fitting = int(_GAPS / max(float(self.missing.double().mean()), 1e-9))
+            most = min(max(fitting, _STEPS // 2), _STEPS)
+        margin, far = min(_STEP_MARGIN, self.longest_gap), min(_FAR_STEPS, self.longest_gap)
         for edges, inner_edges in _parts(len(self.order), _EDGES, _EDGE_MARGIN, 0):
             edges = self.order[edges]
             center, spread = mean[edges].mean(1, True), mean[edges].std(1, keepdim=True)
@@ -117,7 +131,7 @@ class Chain:
             inputs, deviations = (torch.cat([x, adjacent_mean(x)]) for x in (standard, deviation))
             ends = self.ends[:, edges]
             adjacent = (ends[:, None, :, None] == ends[None, :, None]).flatten(0, 1).any(0)
-            for steps, inner_steps in _parts(mean.shape[1], _STEPS, _STEP_MARGIN, _FAR_STEPS):
+            for steps, inner_steps in _parts(mean.shape[1], most, margin, far):
                 missing = self.missing[edges[:, None], steps]
                 wanted = missing & inner_edges[:, None] & inner_steps & ~missing.all(1, True)
                 targets = wanted.any(1)

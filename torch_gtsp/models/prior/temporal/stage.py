@@ -14,6 +14,7 @@ from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
 from torch_gtsp.models.prior.intervals import calibrated_interval
 from torch_gtsp.models.prior.stacking import Stacking
+from torch_gtsp.models.prior.summary import gradient_share
 from torch_gtsp.models.prior.temporal.chain import ROUNDS
 from torch_gtsp.models.prior.temporal.clock import Series
 from torch_gtsp.models.prior.temporal.process import GaussianProcess
@@ -35,6 +36,7 @@ _FEWEST = 3  # held-out cells, below which a verdict could be luck
 _LUCK, _EVIDENCE = 24, (4, 12)
 _FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
 _MOST_EDGE_STEPS = 3000
+_GRADIENT_SHARE = 0.6  # of the flow, below which the nearest gradient is not worth its solves
 _RENAMED = {"log_doubt": "log_std", "rhythm": "harmonics"}
 
 
@@ -76,7 +78,7 @@ class TemporalStage(nn.Module):
     @property
     def steps(self) -> int:
         """Enough optimiser steps to visit each edge a few hundred times."""
-        if self.prior.cells == 0 or not self.has_process:
+        if self.prior.cells == 0 or not self.has_process or self.trial.held_out.sum() < _FEWEST:
             return 0
         most = _STEPS + min(self.X.shape[1], _MOST_EDGE_STEPS)
         return min(max(self.prior.cells // 3, _FEWEST_STEPS), most)
@@ -184,14 +186,18 @@ class TemporalStage(nn.Module):
         elif not every:
             estimates[_CHAINED] = ours
         ours = next(iter(estimates.values()))
-        has_cycles = self.X.shape[1] >= self.X.shape[0]  # on a tree, every flow is a gradient
-        if has_cycles if every else self._uses(_GRADIENT):
+        if self._near_a_gradient(flows.with_values(ours)) if every else self._uses(_GRADIENT):
             estimates[_GRADIENT] = _gradient_near(flows, ours)
         answers = {name: estimate[cells] for name, estimate in estimates.items()}
         for name, method in methods.items():
             if every or self._uses(name):
                 answers[name] = method.predict(flows).mean[cells]
         return answers
+
+    def _near_a_gradient(self, flows: Flows) -> bool:
+        if self.X.shape[1] < self.X.shape[0]:  # on a tree, every flow is one
+            return False
+        return gradient_share(self.X, flows.matrix().T.nan_to_num()) > _GRADIENT_SHARE
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """Format 1 has other names for two kinds of parameter, and no chained regressions."""

@@ -16,10 +16,12 @@ from torch_gtsp.models.prior.temporal.kernels import TimeKernels
 
 # With fewer readings, in all or as a share of the slots, regressions mostly learn from guesses.
 _FEWEST_READINGS, _LEAST_SHARE = 40, 0.45
+_MOST_EDGES = 2 / 3  # a step at which more are out is a blackout
 _BLACKOUT_SHARE = 0.1  # of the gaps, beyond which they weigh on the error
 _MANY_GAPS = 0.25  # as a share of the slots, held-out ones included
 _TELLING_GAIN = 1.15  # the factor by which the other edges must cut the error from time alone
 _AFFORDABLE_SLOTS = 200_000
+_NEGLIGIBLE_SHARE = 0.01  # of the readings: too few held out to be worth another round
 
 
 class Trial:
@@ -45,8 +47,9 @@ class Trial:
         readings = self._standard.isfinite().sum(1).double().mean()
         enough = readings >= max(_FEWEST_READINGS, _LEAST_SHARE * values.shape[1])
         self.chained = rounds > 0 and bool(enough)
-        missing = self._standard.isnan()
-        in_blackouts = missing[:, missing.double().mean(0) > 0.5].sum()
+        self._truth = Series.of(flows).values[self._varies]
+        missing = self._truth.isnan()
+        in_blackouts = missing[:, missing.double().mean(0) > _MOST_EDGES].sum()
         self.blackouts = bool(in_blackouts > _BLACKOUT_SHARE * missing.sum())
 
     @property
@@ -78,10 +81,6 @@ class Trial:
         return mean, deviation
 
     @cached_property
-    def _truth(self) -> Tensor:
-        return Series.of(self.flows).values[self._varies]
-
-    @cached_property
     @torch.no_grad()
     def _chains(self) -> tuple[float, Chain]:
         spacing, steps = self.series.spacing, len(self.series.times)
@@ -94,4 +93,6 @@ class Trial:
 
     @cached_property
     def _final(self) -> Chain:
-        return self._chains[1].given(self._truth).refined()
+        chain = self._chains[1].given(self._truth)
+        few = self.held_out.sum() < _NEGLIGIBLE_SHARE * self.flows.observed.sum()
+        return chain if few else chain.refined()
