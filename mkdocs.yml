@@ -2,7 +2,7 @@ site_name: torch_gtsp
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.indexes]
 plugins:
   - search
   - mkdocstrings:
@@ -11,7 +11,12 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+hooks: [docs/mathml.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
 validation:
@@ -42,6 +47,7 @@ nav:
       - Models: studies/benchmark.md
       - Speed: speed.md
   - Studies:
+      - studies/index.md
       - Heat: studies/heat.md
       - Currency: studies/currency.md
       - Traffic: studies/traffic.md
@@ -49,5 +55,19 @@ nav:
       - Road flows: studies/roads.md
       - Projective plane: studies/projective_plane.md
       - Toric code: studies/toric_code.md
-  - API: api.md
+  - API:
+      - api/index.md
+      - nn: api/nn.md
+      - pyg: api/pyg.md
+      - topology: api/topology.md
+      - hodge: api/hodge.md
+      - groups: api/groups.md
+      - algebra: api/algebra.md
+      - data: api/data.md
+      - models: api/models.md
+      - training: api/training.md
+      - plot: api/plot.md
+      - testing: api/testing.md
+      - linalg: api/linalg.md
+  - Bibliography: bibliography.md
   - Developing: developing.md

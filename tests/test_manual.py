@@ -1,6 +1,7 @@
-"""Every block fenced as `python` runs, page by page, in an empty folder."""
+"""Every block fenced as `python` runs, page by page, in a folder with only the examples."""
 
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -20,6 +21,7 @@ def name(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))

@@ -47,7 +47,8 @@ def members(name, kind):
 
 
 def python_names():
-    for package in ["torch_gtsp", *re.findall(r"::: (\S+)", (ROOT / "docs/api.md").read_text())]:
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    for package in ["torch_gtsp", *re.findall(r"::: (\S+)", pages)]:
         module = import_module(package)
         for member in module.__all__:
             name, found = f"{package}.{member}".removeprefix("torch_gtsp."), getattr(module, member)
