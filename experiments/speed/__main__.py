@@ -15,12 +15,14 @@ GROUPS = {
     "layer": "layers:against_tagconv",
     "scnn": "layers:against_scnn",
     "batches": "layers:on_batches",
+    "overhead": "layers:overheads",
     "backward": "layers:backward_pass",
     "lsqr": "decomposition:against_lsqr",
     "pytspl": "decomposition:against_pytspl",
     "learn": "learning:rows",
     "build": "building:against_toponetx",
     "memory": "footprint:memory",
+    "loader": "footprint:loader",
     "startup": "footprint:startup",
 }
 PACKAGES = "torch torch-geometric scipy cvxpy clarabel topomodelx toponetx pytspl"

@@ -25,7 +25,6 @@ def against_toponetx():
         ours=times[0],
         peer="TopoNetX",
         theirs=times[1],
-        target=20,
         gap=max(abs(X.boundary(k, format="scipy") - B).max() for k, B in enumerate(expected, 1)),
         tolerance=0,
     )

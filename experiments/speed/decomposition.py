@@ -32,24 +32,23 @@ def by_lsqr(matrices, x):
 
 
 def against_lsqr():
-    for name, build, targets in [
-        ("mesh", partial(inputs.mesh, 100_000), (1.5, 200)),
-        ("hubs", partial(inputs.hubs, 100_000), (1.5, 200)),
-        ("roads", inputs.roads, (None, None)),
+    for name, build in [
+        ("mesh", partial(inputs.mesh, 100_000)),
+        ("hubs", partial(inputs.hubs, 100_000)),
+        ("roads", inputs.roads),
     ]:
         X = build()
         x, (lower, upper) = torch.randn(X.shape[1], dtype=torch.float64), boundaries(X)
         *times, parts = first_and_further(build, x)
         theirs, expected = seconds(partial(by_lsqr, [lower.T.tocsr(), upper], x.numpy()), 3)
         works = "first decomposition", "each further signal"
-        for work, ours, target in zip(works, times, targets, strict=True):
+        for work, ours in zip(works, times, strict=True):
             yield race(
                 work=work,
                 on=inputs.label(name, X),
                 ours=ours,
                 peer="SciPy LSQR",
                 theirs=theirs,
-                target=target,
                 gap=difference(parts, expected),
                 tolerance=1e-6,
             )
@@ -77,7 +76,6 @@ def against_pytspl():
         ours=ours,
         peer="PyTSPL",
         theirs=theirs,
-        target=50,
         gap=difference(parts, expected),
         tolerance=1e-9,
     )

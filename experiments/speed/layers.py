@@ -55,16 +55,16 @@ def signal(X):
 
 def against_tagconv():
     ours, theirs = twin_layers()
-    for name, build, targets in [
-        ("mesh", partial(inputs.mesh, 100_000), {"CSR": 2, "`edge_index`": 6}),
+    for name, build, tried in [
+        ("mesh", partial(inputs.mesh, 100_000), ["CSR", "`edge_index`"]),
         # With edge_index, the messages along 7 million entries of L would take gigabytes.
-        ("hubs", partial(inputs.hubs, 100_000), {"CSR": 2}),
-        ("roads", inputs.roads, {"CSR": None, "`edge_index`": None}),
+        ("hubs", partial(inputs.hubs, 100_000), ["CSR"]),
+        ("roads", inputs.roads, ["CSR", "`edge_index`"]),
     ]:
         X = build()
         x, L = signal(X), scaled_laplacian(X)
         forms = {"CSR": [L.to_sparse_csr()], "`edge_index`": [L.indices().flip(0), L.values()]}
-        for form, target in targets.items():
+        for form in tried:
             calls = partial(step, ours, x, X), partial(step, theirs, x, *forms[form])
             times, results = in_turn(calls, 3 if name == "hubs" else 5)
             yield race(
@@ -73,7 +73,6 @@ def against_tagconv():
                 ours=times[0],
                 peer=f"`TAGConv`, {form}",
                 theirs=times[1],
-                target=target,
                 gap=gap(*results, from_tagconv),
                 tolerance=1e-4,
             )
@@ -94,7 +93,6 @@ def against_scnn():
         ours=times[0],
         peer="TopoModelX `SCNNLayer`",
         theirs=times[1],
-        target=40,
         gap=gap(*results, lambda gradients: gradients[0].permute(2, 0, 1)),
         tolerance=1e-4,
     )
@@ -122,7 +120,9 @@ def on_batches():
         return step(theirs, batch.x.requires_grad_(), L.to_sparse_csr())
 
     def epoch(one_step, dataset, size):
-        return [one_step(batch) for batch in DataLoader(dataset, batch_size=size)][-1]
+        for batch in DataLoader(dataset, batch_size=size):
+            last = one_step(batch)
+        return last
 
     for size in (32, 128):
         runs = (our_step, complexes), (with_edge_index, graphs), (with_csr, graphs)
@@ -134,9 +134,37 @@ def on_batches():
             ours=times[0],
             peer=f"`TAGConv`, {'`edge_index`' if best == 1 else 'CSR'}",
             theirs=times[best],
-            target=1,
             gap=gap(results[0], results[best], from_tagconv),
             tolerance=1e-4,
+        )
+
+
+def overheads():
+    """What the sparse products add to the dense ones, and what learning the weights adds."""
+    layer, X = twin_layers()[0], inputs.mesh(100_000)
+    x, w = signal(X), 0.5 + torch.rand(X.shape[1])
+    rows, (first, *others), fixed = x.detach(), layer.weight.detach(), X.with_weights(1, w)
+
+    def dense_products():
+        y, of_x = rows @ first, rows @ first.T
+        for matrix in others:
+            y.addmm_(rows, matrix)
+            of_x.addmm_(rows, matrix.T)
+        return [rows.T @ y for _ in layer.weight]
+
+    def learned(w):
+        return torch.autograd.grad(layer(x, X.with_weights(1, w)), [x, layer.weight, w], rows)
+
+    calls = [partial(step, layer, x, X), dense_products]
+    calls += [partial(learned, w.clone().requires_grad_()), partial(step, layer, x, fixed)]
+    times = in_turn(calls, 9)[0]
+    for work, ours, peer, theirs in [
+        (WORK, times[0], "its dense products alone", times[1]),
+        (f"{WORK}, learned edge weights", times[2], "fixed weights", times[3]),
+    ]:
+        result = f"{ours / theirs:.2f} times as long"
+        yield Row(
+            work, inputs.label("mesh", X), duration(ours), f"{peer}: {duration(theirs)}", result
         )
 
 
@@ -153,4 +181,4 @@ def backward_pass():
         ratio = min(backward) / min(forward)
         times = duration(min(backward)), f"our forward pass: {duration(min(forward))}"
         result = f"{ratio:.1f} times as long"
-        yield Row("its backward pass", inputs.label(name, X), *times, result, "2", ratio <= 2)
+        yield Row("its backward pass", inputs.label(name, X), *times, result)

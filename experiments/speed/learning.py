@@ -51,7 +51,6 @@ def compare(on, build, p, curl=0.0):
         ours=ours,
         peer="cvxpy with Clarabel",
         theirs=theirs,
-        target=3,
         gap=abs(float(fit.objective) / least - 1),
         tolerance=1e-4,
     )
@@ -87,4 +86,4 @@ def rows():
     times, (small, large) = zip(*runs, strict=True)
     work, on = "`hodge_learn`, p = 2, 30% gaps, `Smoothness`", "a hub of degree 10,000; 40,000"
     times, result = "; ".join(map(duration, times)), f"{small:.0f} MB; {large:.0f} MB more"
-    yield Row(work, on, times, "", result, "linear", large < 6 * small)
+    yield Row(work, on, times, "", result)

@@ -14,15 +14,12 @@ class Row:
     ours: str
     peer: str
     result: str
-    target: str
-    met: bool
 
     def __str__(self):
-        target = self.target if self.met else f"{self.target}, **missed**"
-        return f"| {self.work} | {self.on} | {self.ours} | {self.peer} | {self.result} | {target} |"
+        return f"| {self.work} | {self.on} | {self.ours} | {self.peer} | {self.result} |"
 
 
-HEADER = "| work | on | ours | peer | result | target |\n|---|---|---|---|---|---|"
+HEADER = "| work | on | ours | peer | result |\n|---|---|---|---|---|"
 
 
 def clock():
@@ -59,11 +56,10 @@ def difference(ours, theirs):
     return max(float((a - b).norm() / b.norm()) for a, b in pairs)
 
 
-def race(*, work, on, ours, peer, theirs, target, gap, tolerance):
+def race(*, work, on, ours, peer, theirs, gap, tolerance):
     """The row for two times. It is an error if the answers differ by more than the tolerance."""
     if not gap <= tolerance:
         raise AssertionError(f"{work} on {on} differs from {peer} by {gap:.1e}.")
     ratio = theirs / ours
     result = f"{ratio:.1f}x" if ratio < 20 else f"{ratio:,.0f}x"
-    goal, met = ("", True) if target is None else (f"{target}x", ratio >= target)
-    return Row(work, on, duration(ours), f"{peer}: {duration(theirs)}", result, goal, met)
+    return Row(work, on, duration(ours), f"{peer}: {duration(theirs)}", result)

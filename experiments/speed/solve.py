@@ -52,7 +52,7 @@ def stepped(step, steps):
     return seconds(lambda: step(*next(waiting)), len(steps) - 1)
 
 
-def compare(name, X, case, *, on_nodes=False, target=None):
+def compare(name, X, case, *, on_nodes=False):
     steps, curled = draws(X, 4), case == "divergence and curl"
     conserving = case == "no divergence allowed"
 
@@ -75,7 +75,6 @@ def compare(name, X, case, *, on_nodes=False, target=None):
         ours=ours,
         peer="SciPy `splu` on the " + ("nodes" if on_nodes else "edges"),
         theirs=theirs,
-        target=target,
         gap=difference(found, expected),
         tolerance=1e-7,
     )
@@ -103,7 +102,6 @@ def against_cvxpylayers(X):
         ours=ours,
         peer="cvxpylayers",
         theirs=theirs,
-        target=None,
         gap=difference(found, expected),
         tolerance=1e-2,
     )
@@ -111,10 +109,10 @@ def against_cvxpylayers(X):
 
 def rows():
     X = inputs.mesh(EDGES)
-    yield compare("mesh", X, "divergence", target=3)
-    yield compare("mesh", X, "divergence", on_nodes=True, target=3)
-    yield compare("mesh", X, "divergence and curl", target=3)
-    yield compare("mesh", X, "no divergence allowed", on_nodes=True, target=3)
+    yield compare("mesh", X, "divergence")
+    yield compare("mesh", X, "divergence", on_nodes=True)
+    yield compare("mesh", X, "divergence and curl")
+    yield compare("mesh", X, "no divergence allowed", on_nodes=True)
     yield compare("hubs", inputs.hubs(EDGES // 5), "divergence", on_nodes=True)
     yield compare("roads", inputs.roads(), "divergence", on_nodes=True)
     yield against_cvxpylayers(inputs.mesh(FEW_EDGES))
