@@ -1,4 +1,6 @@
 import pickle
+import sys
+from fractions import Fraction
 from itertools import combinations, product
 
 import networkx
@@ -79,3 +81,29 @@ def test_mistakes_are_named():
     with pytest.raises(TypeError, match="int64"):
         code.encode(torch.ones(1))
     assert code.decode(torch.tensor([True, True, False, False])).tolist() == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("levels", [(1, 1e9), (1e-12, 1), (1, 1e5, 1e10, 1e15), (1e-30, 1, 1e30)])
+def test_decoding_is_lightest_under_weights_of_any_range(levels):
+    X = CellComplex.from_edge_index(
+        torch.tensor([[0, 1, 0, 2, 3, 1, 0, 4], [1, 2, 2, 3, 4, 4, 1, 5]])
+    )
+    patterns = torch.tensor(list(product((0, 1), repeat=8))).T
+    for _ in range(4):
+        w = torch.tensor(levels).double()[torch.randint(len(levels), (8,))] * (1 + torch.rand(8))
+        code, exact = HomologicalCode(X.with_weights(1, w)), list(map(Fraction, w.tolist()))
+
+        def cost(flips, exact=exact):
+            return sum(weight for weight, bit in zip(exact, flips.tolist(), strict=True) if bit)
+
+        syndromes, which = code.syndrome(patterns).unique(dim=1, return_inverse=True)
+        for i, flips in enumerate(code.decode(syndromes).T):
+            assert cost(flips) == min(map(cost, patterns.T[which == i]))
+
+
+def test_only_decoding_needs_pymatching(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymatching", None)
+    code = HomologicalCode(torus(3))
+    assert code.distance == 3
+    with pytest.raises(ImportError, match="pip install pymatching"):
+        code.decode(code.syndrome(torch.arange(18) == 0))

@@ -152,14 +152,14 @@ def test_a_long_path_with_very_uneven_weights_is_all_gradient():
 @pytest.mark.parametrize(("decades", "factored"), [(7, False), (1, True)])
 def test_a_stalled_iteration_tries_a_tree_and_then_a_factorisation(decades, factored, monkeypatch):
     monkeypatch.setattr(gram, "factors_cheaply", lambda matrix: False)
-    monkeypatch.setattr(gram, "_PATIENCE", 5 if factored else 40)
+    monkeypatch.setattr(gram, "_ITERATIVE_STEPS", 5 if factored else 40)
     X = CellComplex.from_edge_index(torch.randint(100, (2, 300)))
     X = X.with_weights(1, 10 ** (decades * torch.rand(300).double()))
     x = torch.randn(300, 1, dtype=torch.float64)
     error = hodge_decompose(x, X).gradient - by_pseudoinverse(x, X, 1)[0]
     assert (X.weights(1)[:, None] * error).norm() < 1e-8 * (X.weights(1)[:, None] * x).norm()
     solver = gram._solver_for(X.incidence(1), 1 / X.metric(1))
-    assert solver.remedies == ([] if factored else ["factor"])
+    assert solver.fallbacks == ([] if factored else ["factor"])
 
 
 def test_factorisations_are_freed_with_the_complex_and_need_no_collector():

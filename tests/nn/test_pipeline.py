@@ -57,7 +57,8 @@ def test_a_state_dict_holds_parameters_only_and_loads_safely(kite):
 @pytest.mark.parametrize("bare", [True, False])
 def test_compiling_changes_nothing(kite, bare):
     model, x, X = Model(), torch.randn(4, 2), kite.edge_index.clone() if bare else kite
-    compiled = torch.compile(model, backend="aot_eager")
+    # How many nodes a bare edge_index has depends on values, which by default breaks the graph.
+    compiled = torch.compile(model, backend="eager" if bare else "aot_eager", fullgraph=not bare)
     assert_close(output_and_gradients(compiled, x, X), output_and_gradients(model, x, X))
 
 

@@ -1,14 +1,19 @@
 import copy
+import pickle
+from pathlib import Path
 
 import pytest
 import torch
+from torch._dynamo.testing import CompileCounter
 from torch.testing import assert_close
-from torch_geometric.data import Batch, InMemoryDataset
+from torch_geometric.data import Batch, Data, InMemoryDataset
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import Sequential
+from torch_geometric.transforms import RemoveIsolatedNodes
 
 from torch_gtsp import CellComplex, nn
-from torch_gtsp.pyg import ComplexData
+from torch_gtsp.pyg import ComplexData, ToComplex
+from torch_gtsp.topology import sphere
 
 KITE = CellComplex.from_simplices([(0, 1, 2), (1, 3), (2, 3)])
 MEMBERS = [
@@ -137,6 +142,78 @@ def test_a_compiled_model_reads_fresh_batches(dataset):
     def model(batch):
         return layer(batch.edge_attr.sin(), batch.complex).tanh()
 
-    compiled = torch.compile(model, backend="aot_eager")
+    compiled = torch.compile(model, backend="eager")
     for batch in DataLoader(dataset, batch_size=4):
         assert_close(compiled(batch), model(batch))
+
+
+def graph(**attributes):
+    edge_index = torch.tensor([[4, 0, 2, 0], [5, 2, 4, 4]])
+    return Data(edge_index=edge_index, edge_attr=torch.arange(1.0, 5), num_nodes=6, **attributes)
+
+
+def test_reordered_edges_are_followed_unless_they_have_weights():
+    data = ToComplex(False)(graph()).coalesce()
+    layer, bare = nn.LaplacianPolynomial(1, 1, 2), data.edge_index.clone()
+    assert_close(layer(data.edge_attr, data.complex), layer(data.edge_attr, bare))
+    data = ToComplex(False, weight="edge_attr")(graph()).coalesce()
+    for holder in (
+        data,
+        Batch.from_data_list([ComplexData(complex=KITE), data], None, ["edge_attr"]),
+    ):
+        with pytest.raises(ValueError, match="Apply ToComplex after"):
+            _ = holder.complex
+
+
+def test_removing_isolated_nodes_before_or_after_gives_one_complex():
+    build, remove = ToComplex(weight="edge_attr"), RemoveIsolatedNodes()
+    built = build(graph())
+    assert built.complex.shape == (6, 4, 1)
+    late, early = remove(built), build(remove(graph()))
+    assert_union(late.complex, [early.complex])
+    batch = Batch.from_data_list([late, early, late])
+    assert_union(batch.complex, [early.complex] * 3)
+    assert_close(batch.complex.batch(0), batch.batch)
+
+
+def test_weights_on_nodes_that_were_removed_are_refused():
+    X = CellComplex.from_edge_index(graph().edge_index, 7).with_weights(0, torch.arange(1.0, 8))
+    with pytest.raises(ValueError, match="Apply ToComplex after"):
+        _ = RemoveIsolatedNodes()(ComplexData(complex=X)).complex
+
+
+def test_the_complexs_tensors_are_never_taken_for_attributes_of_nodes_or_edges():
+    data = ComplexData(complex=CellComplex.from_simplices([(0, 1), (1, 2)]).with_weights(1, [1, 2]))
+    assert (len(data.complex_cells), len(data.complex_weights)) == (data.num_nodes, data.num_edges)
+    for twin in (
+        data,
+        data.clone(),
+        pickle.loads(pickle.dumps(data)),
+        Batch.from_data_list([data]),
+    ):
+        assert not any(name.startswith("complex") for name in twin.node_attrs() + twin.edge_attrs())
+
+
+def test_members_from_the_first_release_batch_with_new_ones():
+    stored = InMemoryDataset()
+    stored.load(str(Path(__file__).parents[1] / "promises/stored/complexes-0.1.0.pt"))
+    members = [*stored, ComplexData(complex=KITE)]
+    X, layer = Batch.from_data_list(members).complex, nn.LaplacianPolynomial(1, 1, 2)
+    assert_union(X, [data.complex for data in members])
+    x = torch.randn(X.shape[1])
+    assert_close(layer(x, X)[-5:], layer(x[-5:], KITE))
+
+
+def test_fresh_batches_as_arguments_need_at_most_three_graphs():
+    layer, divergence, counter = nn.LaplacianPolynomial(2, 2, 2), nn.Divergence(), CompileCounter()
+
+    def model(x, X):
+        return divergence(layer(x, X), X)
+
+    members = [ComplexData(complex=KITE), ComplexData(complex=sphere(2))]
+    compiled = torch.compile(model, backend=counter, fullgraph=True)
+    for size in range(2, 8):
+        X = Batch.from_data_list(members * size).complex
+        x = torch.randn(X.shape[1], 2)
+        assert_close(compiled(x, X), model(x, X))
+    assert counter.frame_count <= 3

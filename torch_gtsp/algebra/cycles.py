@@ -45,7 +45,7 @@ def is_cycle(
         (False, True)
     """
     x, X, group = checked_signal(x, X, k, group)
-    return not _leaks(x, maps_at(X, k, dual)[0], group, tolerance).any()
+    return not _has_boundary(x, maps_at(X, k, dual)[0], group, tolerance).any()
 
 
 def is_boundary(
@@ -119,7 +119,7 @@ def check_cycle(x: Tensor, X: CellComplex, k: int, group: Group, dual: bool = Fa
     """Raise unless ``x``, which fits the complex and the group, is a cycle."""
     # What a solver returns, or what was once float32, still counts as a cycle here.
     tolerance = 1e-6 if x.real.dtype == torch.float64 else None
-    leaks = _leaks(x, maps_at(X, k, dual)[0], group, tolerance)
+    leaks = _has_boundary(x, maps_at(X, k, dual)[0], group, tolerance)
     if leaks.any():
         co, cells = ("co", cell_name(k + 1)) if dual else ("", cell_name(k - 1))
         where = leaks.nonzero()[:, 0].tolist()
@@ -129,11 +129,15 @@ def check_cycle(x: Tensor, X: CellComplex, k: int, group: Group, dual: bool = Fa
         )
 
 
-def _leaks(x: Tensor, outgoing: SparseMatrix, group: Group, tolerance: float | None) -> Tensor:
+def _has_boundary(
+    x: Tensor, outgoing: SparseMatrix, group: Group, tolerance: float | None
+) -> Tensor:
     """Whether the image of ``x`` is non-zero, for each cell that it lands on."""
     if isinstance(group, DirectSum):
         parts = zip(group.blocks(x), group.parts, strict=True)
-        return torch.stack([_leaks(b, outgoing, part, tolerance) for b, part in parts]).any(0)
+        return torch.stack([_has_boundary(b, outgoing, part, tolerance) for b, part in parts]).any(
+            0
+        )
     if x.dtype != torch.int64:
         _check_finite(x)
         image = group.combine(outgoing, x.detach())
@@ -146,7 +150,9 @@ def _leaks(x: Tensor, outgoing: SparseMatrix, group: Group, tolerance: float | N
             raise
         # A sum that overflows isn't zero. Residues modulo two large primes show where it is.
         rings = map(IntegersMod, (2**61 - 1, 2**63 - 25))
-        return torch.stack([_leaks(ring.check(x), outgoing, ring, None) for ring in rings]).any(0)
+        return torch.stack(
+            [_has_boundary(ring.check(x), outgoing, ring, None) for ring in rings]
+        ).any(0)
 
 
 def _above_rounding(
@@ -178,7 +184,7 @@ def _check_finite(x: Tensor) -> None:
 
 
 def _exact_filling(x: Tensor, X: CellComplex, k: int, group: Group, dual: bool) -> Rows | None:
-    if _leaks(x, maps_at(X, k, dual)[0], group, None).any():
+    if _has_boundary(x, maps_at(X, k, dual)[0], group, None).any():
         return None
     here, above = (cycles_of(X, j, modulus_of(group) or 0, dual) for j in (k, k + 1 - 2 * dual))
     return above.form.solve(here.coordinates(rows_of(x)))

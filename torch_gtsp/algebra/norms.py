@@ -21,6 +21,7 @@ from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.linalg.exact.congruences import lightest_solution
 from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of, rows_of
+from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.solve import ConvergenceWarning
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex
@@ -28,7 +29,7 @@ from torch_gtsp.topology.signals import check_exponent, checked_signal, norm
 
 
 @dataclass(frozen=True)
-class LeastCycle:
+class LeastCycle(TensorRecord):
     """The answer of ``class_norm``.
 
     Attributes:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_gtsp.errors import whole_number
 from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.solve import Operator, warn_if_short
 from torch_gtsp.linalg.sparse import cell_axis, on_columns, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
@@ -24,7 +25,7 @@ _EQUAL = 1e-9  # the relative distance within which two eigenvalues are one
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class Spectrum(TensorRecord):
     """Eigenvectors of ``L_k``, orthonormal under the complex's weights.
 
     Results are differentiable in the signal. The eigenvectors are constants.

@@ -23,7 +23,7 @@ _TOLERANCE = 1e-12
 _ROUNDING = 1e-14
 _SHIFT = 1e-11  # makes a singular matrix definite; refinement removes the bias
 _SPREAD = 1e6  # a ratio of weights beyond which even a direct solve is checked
-_PATIENCE = 1000  # iterative steps after which a factorisation is worth its fill
+_ITERATIVE_STEPS = 1000  # iterative steps after which a factorisation is worth its fill
 
 
 def solve_gram(matrix: SparseMatrix, d: Tensor | None, x: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class _GramSolver:
         self.diagonal = torch.where(diagonal > 0, diagonal, 1)[:, None]
         self.precondition: Operator = self.diagonal.reciprocal().mul
         # What to try next, each time that iteration stalls.
-        self.remedies: list[str] = []
+        self.fallbacks: list[str] = []
         # A column with c entries puts c^2 in the product, which a hub makes far too many.
         entries = int(self.transpose.starts.diff().square().sum())
         if entries <= 10**5 + 40 * len(matrix.values):
@@ -88,8 +88,8 @@ class _GramSolver:
                 return
             if gram.nnz < 2 * len(matrix.values) and not self.uneven:
                 self.formed = SparseMatrix.from_scipy(gram, matrix.device)
-            self.remedies += ["tree"] * (self.kernel is not None and d is not None)
-            self.remedies += ["factor"] * (len(diagonal) <= 20_000 or factors_cheaply(gram))
+            self.fallbacks += ["tree"] * (self.kernel is not None and d is not None)
+            self.fallbacks += ["factor"] * (len(diagonal) <= 20_000 or factors_cheaply(gram))
 
     def _form(self) -> Any:
         left = self.matrix.scaled(None, self.d).to_scipy(copy=False)
@@ -102,7 +102,7 @@ class _GramSolver:
         diagonal = self.diagonal[:, 0]
         extra = torch.zeros_like(diagonal)
         if self.kernel is not None:
-            extra[self.kernel.anchors] = diagonal[self.kernel.anchors]
+            extra[self.kernel.grounded] = diagonal[self.kernel.grounded]
         if not self.exact:
             # Among very uneven weights, rounding alone can make a pivot negative.
             extra += (_SHIFT if self.kernel is None else _ROUNDING / 10) * diagonal
@@ -127,13 +127,13 @@ class _GramSolver:
                 b,
                 precondition=self.factor or self.precondition,
                 tolerance=tolerance,
-                max_steps=_PATIENCE + (0 if self.remedies or self.factor else 2 * len(b)),
+                max_steps=_ITERATIVE_STEPS + (0 if self.fallbacks or self.factor else 2 * len(b)),
             )
         enough = max(1e3 * _TOLERANCE, float(tolerance.max()))
-        if left > enough and self.remedies:
+        if left > enough and self.fallbacks:
             with torch.inference_mode(False), torch.no_grad():
-                if self.remedies.pop(0) == "tree":
-                    self.precondition = self._factor(_heaviest_tree(self._form()), quick_cholesky)
+                if self.fallbacks.pop(0) == "tree":
+                    self.precondition = self._factor(_spanning_tree(self._form()), quick_cholesky)
                 else:
                     self.factor = self._factor(self._form(), cholesky)
             return self(b, noise)
@@ -159,7 +159,7 @@ class _GramSolver:
         return u, float(left.max())
 
 
-def _heaviest_tree(gram: Any) -> Any:
+def _spanning_tree(gram: Any) -> Any:
     """Keep of a graph's Laplacian only its heaviest spanning tree.
 
     The more uneven the weights, the better this preconditions, just where the diagonal fails.

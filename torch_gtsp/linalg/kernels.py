@@ -14,10 +14,10 @@ _ROUNDS = 20
 
 @dataclass(frozen=True)
 class Kernel:
-    """The kernel of ``A^T`` as rows of signs with disjoint supports, and one cell of each."""
+    """The kernel of ``A^T`` as disjoint rows of signs, and a cell of each to ground."""
 
     basis: SparseMatrix
-    anchors: Tensor
+    grounded: Tensor
 
 
 def kernel_of(matrix: SparseMatrix) -> Kernel | None:
@@ -51,10 +51,10 @@ def _signed_components(matrix: SparseMatrix) -> Kernel | None:
     free = np.flatnonzero(plus != minus)
     _, first, part = np.unique(np.minimum(plus, minus)[free], True, True)
     signs = np.where(plus < minus, 1, -1)[free]
-    rows, columns, values, anchors = (
+    rows, columns, values, grounded = (
         torch.as_tensor(array, device=matrix.device) for array in (part, free, signs, free[first])
     )
-    return Kernel(SparseMatrix.from_entries(rows, columns, values, (len(first), size)), anchors)
+    return Kernel(SparseMatrix.from_entries(rows, columns, values, (len(first), size)), grounded)
 
 
 def core_of(matrix: SparseMatrix) -> tuple[Tensor, SparseMatrix] | None:
@@ -63,10 +63,10 @@ def core_of(matrix: SparseMatrix) -> tuple[Tensor, SparseMatrix] | None:
     A row that is alone in some column is zero in the kernel, as a face with a free edge is in no
     closed surface. Taking such rows away frees others.
     """
-    return matrix.cached("core", lambda: _peel(matrix))
+    return matrix.cached("core", lambda: _collapse(matrix))
 
 
-def _peel(matrix: SparseMatrix) -> tuple[Tensor, SparseMatrix] | None:
+def _collapse(matrix: SparseMatrix) -> tuple[Tensor, SparseMatrix] | None:
     rows, columns, values = matrix.rows, matrix.columns, matrix.values
     left = torch.ones(matrix.shape[0], dtype=torch.bool, device=matrix.device)
     for _ in range(_ROUNDS):

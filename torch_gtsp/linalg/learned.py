@@ -49,7 +49,12 @@ class _Product(torch.autograd.Function):
 
 def _sampled_product(pattern: SparseMatrix, left: Tensor, right: Tensor) -> Tensor:
     """The entries of ``left @ right.T`` at the places of the pattern."""
-    if torch.is_grad_enabled() or not left.is_cpu or left.numel() == 0 or right.numel() == 0:
+    if (
+        torch.is_grad_enabled()
+        or not (left.is_cpu or left.is_cuda)
+        or left.numel() == 0
+        or right.numel() == 0
+    ):
         rows, columns = left.index_select(0, pattern.rows), right.index_select(0, pattern.columns)
         return (rows * columns).sum(1)
     out = pattern.compressed(left.new_zeros(len(pattern.columns)))

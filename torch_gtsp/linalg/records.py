@@ -49,11 +49,15 @@ def _is_movable(leaf: Any) -> bool:
     return isinstance(leaf, Tensor) or (hasattr(leaf, "to") and hasattr(leaf, "device"))
 
 
+def _holds_tensors(value: Any) -> bool:
+    return any(_is_movable(leaf) for leaf in pytree.tree_leaves(value))
+
+
 def _flatten(record: Any) -> tuple[list[Any], _Context]:
-    children, fixed = {}, {}
+    children, fixed, known = {}, {}, getattr(record, "_children", ())
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
-        if any(_is_movable(leaf) for leaf in pytree.tree_leaves(value)):
+        if field.name in known or _holds_tensors(value):
             children[field.name] = value
         else:
             fixed[field.name] = value
@@ -67,8 +71,11 @@ def _flatten_with_keys(record: Any) -> tuple[list[tuple[Any, Any]], _Context]:
 
 def _unflatten(cls: type, children: Any, context: _Context) -> Any:
     record: Any = object.__new__(cls)
+    children = list(children)
     for name, value in [*zip(context[0], children, strict=True), *context[1]]:
         object.__setattr__(record, name, value)
+    if not all(_holds_tensors(child) for child in children):  # vmap puts axes in their place
+        object.__setattr__(record, "_children", context[0])
     return record
 
 

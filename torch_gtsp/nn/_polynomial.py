@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -38,6 +39,13 @@ class Options(NamedTuple):
     normalize: bool
 
 
+def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    """Keep products at the precision of ``x``."""
+    kind = x.device.type
+    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casting else nullcontext()
+
+
 def float_sum(
     x: Tensor, weight: Tensor, X: CellComplex, options: Options, *, only_gradients: bool = False
 ) -> Tensor:
@@ -57,7 +65,8 @@ def float_sum(
         shift_of = laplacian_shift if weights else fixed_shift
         shifts = [shift_of(X, k, half, signed, span, dtype) for half in halves]
         return _reference_sum(x, weight, shifts, chebyshev)
-    learned = torch.is_grad_enabled() and any(w.requires_grad for w in weights)
+    # Off the CPU all weights count as learned: asking whether they have changed would stall it.
+    learned = any(not w.is_cpu or (w.requires_grad and torch.is_grad_enabled()) for w in weights)
     large = is_lasting(X, k) and X.shape[k] >= LARGE
     if large and signed and _factoring_pays(weight, X, k, len(halves)):
         factors_of = learned_factors if learned else fixed_factors
@@ -252,7 +261,7 @@ class _LeanSum(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         x, weight = ctx.saved_tensors
         upstream, needed = torch.unflatten(grads[0], 0, x.shape[:2]), ctx.needs_input_grad[:2]
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x):
             found = _gradients(x, weight, upstream, ctx.shifts, ctx.chebyshev, *needed)
         return *found, None, None, None
 
@@ -285,7 +294,7 @@ class _LeanFactoredSum(torch.autograd.Function):
             firsts = _firsts(x, factored)
         grad, needed = grads[0].contiguous(), (ctx.needs_input_grad[0], ctx.needs_input_grad[-1])
         cells, of_x, of_blocks = grad.view(x.shape[0], x.shape[1] * grad.shape[1]), None, []
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x):
             for shift, near, block in zip(factored, firsts, blocks, strict=True):
                 upstream = (shift.second.T @ cells).unflatten(1, (x.shape[1], grad.shape[1]))
                 of_near, of_block = _gradients(

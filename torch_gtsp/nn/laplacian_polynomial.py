@@ -14,7 +14,7 @@ from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.nn._lazy import LazyChannels, channel_count, new_parameter, parameter_dtype
-from torch_gtsp.nn._polynomial import Options, exact_sum, float_sum
+from torch_gtsp.nn._polynomial import Options, exact_sum, float_sum, without_autocast
 from torch_gtsp.topology.complex import CellComplex, as_complex, as_operand
 
 
@@ -185,7 +185,7 @@ def _filter_floats(
     X.check_signal(x, chosen.k)
     leading = x.shape[-2], *x.shape[:-2]
     cells = x.movedim(-2, 0).reshape(leading[0], x.shape[:-2].numel(), x.shape[-1])
-    with torch.autocast(x.device.type, enabled=False):
+    with without_autocast(x):
         y = float_sum(cells, weight, X, chosen, only_gradients=only_gradients)
     return y.reshape(*leading, weight.shape[2]).movedim(0, -2).contiguous()
 

@@ -220,9 +220,6 @@ def set_up(
     A lasting complex is set up on the CPU in float64. Any other stays in its device and ``dtype``.
     """
     near = k - 1, k, k + 1
-    if X.device.type != "cpu" and any(X.weights(j) is not None for j in near):
-        with torch.no_grad():  # asking whether the weights have changed would stall the device
-            return build(X, dtype)
     if not is_lasting(X, k):
         return X.cached((*key, dtype), lambda: build(X, dtype), weights=near)
     return X.cached(
