@@ -27,6 +27,7 @@ nav:
   - Filling tables:
       - Commands and notebooks: filling.md
       - The default model: model.md
+      - Whole edges and FlowNet: flow_net.md
       - Formats and limits: formats.md
   - Signals:
       - Complexes: complexes.md
@@ -53,6 +54,8 @@ nav:
       - Traffic: studies/traffic.md
       - Coauthorship: studies/coauthorship.md
       - Road flows: studies/roads.md
+      - Flow completion: studies/completion.md
+      - An unseen city: studies/unseen_city.md
       - Projective plane: studies/projective_plane.md
       - Toric code: studies/toric_code.md
   - API:

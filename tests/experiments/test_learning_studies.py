@@ -1,9 +1,9 @@
-from experiments import coauthorship, heat, roads
+from experiments import coauthorship, completion, heat, roads, unseen_city
 
 
 def small(study, folder):
     table = study.main(["--small", "--output", str(folder)])
-    assert {path.suffix for path in folder.iterdir()} == {".csv", ".png"}
+    assert {path.suffix for path in folder.glob("*.*")} == {".csv", ".png"}
     return table
 
 
@@ -21,3 +21,15 @@ def test_total_variation_restores_counts_exactly(tmp_path):
 def test_conserved_flows_are_restored_by_conservation(tmp_path):
     scores = small(roads, tmp_path).query("hidden == 0.3").set_index("method")["all edges"]
     assert scores["divergence-free (Jia et al.)"] > scores["zeros"] > scores["least cycle (paper)"]
+
+
+def test_a_finished_fold_is_not_filled_again(tmp_path, monkeypatch):
+    errors = small(completion, tmp_path).set_index("method")["RMSE"]
+    assert errors["gtsp.impute"] < errors["line graph"]
+    monkeypatch.setattr(completion, "scores", None)
+    assert small(completion, tmp_path)["RMSE"].tolist() == errors.tolist()
+
+
+def test_conservation_carries_over_to_an_unseen_graph(tmp_path):
+    errors = small(unseen_city, tmp_path).groupby("method")["error"].mean()
+    assert errors["flow_net"] < errors["edge mean"]

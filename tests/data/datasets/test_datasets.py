@@ -1,9 +1,11 @@
 import gzip
 import io
 import pickle
+import shutil
 import subprocess
 import sys
 from importlib.resources import files
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -160,6 +162,21 @@ def test_power_has_the_fuller_report_in_its_edge_s_direction(raw_data):
     series = dict(zip(flows.edge_names, flows.matrix().T, strict=True))
     assert series["AEC->MISO"][:2].tolist() == [-10, 3]
     assert int((~flows.observed).sum()) == 272
+
+
+def test_roads_have_the_features_of_their_net_file_and_no_cost(raw_data):
+    links, netted = (datasets.tntp("barcelona", net).edge_features for net in (False, True))
+    assert list(links) == list(netted) == ["capacity", "length", "link_type"]
+    assert (links["length"][0], links["link_type"][0]) == (pytest.approx(13 / 12), "9")
+
+
+def test_a_cache_without_the_net_file_still_gives_the_flows(raw_data, tmp_path, monkeypatch):
+    (tmp_path / "tntp").mkdir()
+    shutil.copy(raw_data / "tntp" / "Anaheim_flow.tntp", tmp_path / "tntp")
+    monkeypatch.setenv("GTSP_DATA", str(tmp_path))
+    monkeypatch.setattr("pooch.HTTPDownloader.__call__", Mock(side_effect=OSError))
+    with pytest.warns(UserWarning, match="without features"):
+        assert datasets.tntp("anaheim").edge_features is None
 
 
 def test_netting_keeps_what_each_node_gains(tmp_path, monkeypatch):

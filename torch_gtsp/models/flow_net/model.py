@@ -17,6 +17,7 @@ from torch_gtsp.models.flow_net.encoder import FeatureEncoder
 from torch_gtsp.models.flow_net.graph import is_directed, patch
 from torch_gtsp.models.flow_net.network import SolveNetwork
 from torch_gtsp.models.flow_net.snapshot import Snapshot
+from torch_gtsp.models.holdout import hold_out
 from torch_gtsp.models.interpolation import NearestReadings
 from torch_gtsp.models.scaling import typical_size
 from torch_gtsp.topology import CellComplex
@@ -28,6 +29,7 @@ _PATCH = 3000  # a training step sees about this many cells, whatever the size o
 _PATCHES = 24  # kept for a large graph, so that their factorisations are reused
 _STEPS = 8  # of time in a training step: each costs its own factorisations
 _CELLS_AT_ONCE = 2**15  # in a prediction, which bounds its memory
+_MOST_HIDDEN = 0.7  # in a draw, when training for other tables, whose gaps may be any share
 _KNEE = 1.0  # in root mean square errors: where the loss turns from squared to absolute
 _ERROR_WEIGHT = 0.1  # learning the size of the error shouldn't take the layers from the flows
 _LAPLACE_STD = math.log(10) / NINETY_PERCENT  # the normal with a Laplace error's 90% interval
@@ -47,20 +49,22 @@ class FlowNet(BatchImputer):
         steps: How many optimiser steps to take.
         learning_rate: Adam's peak learning rate.
         hidden_share: The share of the known values that a training step hides and asks for.
+            On several graphs, or on one with no gaps, a step hides anything from this to 70%.
         weight_decay: The precision of a Gaussian prior on the layers' weights. It counts for less
             the more edges there are to learn from.
     """
 
     fill_triangles = False
+    mixed_precision = False
 
     def __init__(
         self,
         channels: int = 16,
         rounds: int = 3,
         *,
-        steps: int = 250,
+        steps: int = 240,
         learning_rate: float = 0.02,
-        hidden_share: float = 0.15,
+        hidden_share: float = 0.2,
         weight_decay: float = 1.0,
     ) -> None:
         super().__init__()
@@ -73,12 +77,18 @@ class FlowNet(BatchImputer):
         self.hidden_share, self.weight_decay = hidden_share, weight_decay
         self._arguments = {"channels": channels, "rounds": rounds}
         self.encoder, self.network = FeatureEncoder(channels), SolveNetwork(channels, rounds)
-        self._examples, self._absent = 1, list[str]()
+        self._examples, self._absent, self._most_hidden = 1, list[str](), hidden_share
 
     def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
         super().prepare_graphs(graphs)
         self.encoder.fit(graphs)
         self._examples = max(sum(int(g.readings_per_edge.count_nonzero()) for g in graphs), 1)
+        for_others = len(graphs) > 1 or graphs[0].observed.all()
+        self._most_hidden = max(self.hidden_share, _MOST_HIDDEN if for_others else 0)
+
+    def hide(self, window: Flows, generator: torch.Generator, length: int) -> Tensor:
+        extra = float(torch.rand((), generator=generator)) * (self._most_hidden - self.hidden_share)
+        return hold_out(window, generator, self.hidden_share + extra, length)
 
     def attributes(self, flows: Flows) -> dict[str, Tensor]:
         directed = torch.full((flows.num_edges,), is_directed(flows.value))

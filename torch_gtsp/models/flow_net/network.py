@@ -16,8 +16,8 @@ from torch_gtsp.models.flow_net.snapshot import (
 from torch_gtsp.nn import HodgeConv, HodgeSolve, QuadraticTerm
 
 # Before training, flow is mostly conserved and somewhat like its twin's. These are the logarithms
-# of the weights on divergence, on the prior mean, and on each kind of pair.
-_FIRST_WEIGHTS = 1.5, -3.0, -1.0, -3.0, -4.0, -4.0
+# of the weights on divergence, on the prior mean, on a reading, and on each kind of pair.
+_FIRST_WEIGHTS = 1.5, -3.0, 4.0, -1.0, -3.0, -4.0, -4.0
 _PACE = 4.0  # those logarithms have far to go, so they move this much faster than other parameters
 _LOG_LIMIT = 12.0  # weights further apart than twice this would cost the solve its accuracy
 _CORRECTION = 0.3  # scales the last layer, so that training leans on the solves first
@@ -32,7 +32,7 @@ class SolveNetwork(nn.Module):
         self.conv = HodgeConv((SIGNED_INPUTS, channels), (1, channels))
         self.node_in = nn.Linear(2 * channels + NODE_INPUTS, channels)
         self.mix = nn.Linear(4 * channels, channels)
-        self.edge_out = nn.ModuleList(_zeroed(channels, 4 + PAIR_KINDS) for _ in range(rounds))
+        self.edge_out = nn.ModuleList(_zeroed(channels, 5 + PAIR_KINDS) for _ in range(rounds))
         self.node_out = nn.ModuleList(_zeroed(channels, 1) for _ in range(rounds))
         self.last = _zeroed(channels, 3)
         self.strengths = nn.Parameter(torch.tensor(_FIRST_WEIGHTS).repeat(rounds, 1) / _PACE)
@@ -44,13 +44,18 @@ class SolveNetwork(nn.Module):
         rounds = zip(_PACE * self.strengths, self.edge_out, self.node_out, strict=True)
         for strength, edge_out, node_out in rounds:
             x, h, nodes = self._messages(given, y, features)
-            shift, gain, turn, precision, ties = edge_out(h).split([1, 1, 1, 1, PAIR_KINDS], -1)
+            shift, gain, turn, precision, trust, ties = edge_out(h).split(
+                [1] * 5 + [PAIR_KINDS], -1
+            )
             mean = given.start + given.one_way * shift + gain * y + turn * x
-            ties = ties.flatten(1)[:, pairs * PAIR_KINDS + kind].sum(1) + strength[2 + kind]
+            ties = ties.flatten(1)[:, pairs * PAIR_KINDS + kind].sum(1) + strength[3 + kind]
+            fidelity = torch.where(
+                given.known, strength[2] + 2 * trust, strength[1] + 2 * precision
+            )
             y = self.solve(
                 given.start.where(given.known, mean),
                 given.X,
-                fidelity=_weight(strength[1] + 2 * precision).masked_fill(given.known, torch.inf),
+                fidelity=_weight(fidelity),
                 divergence=_weight(strength[0] + 2 * node_out(nodes)) * given.interior,
                 terms=[QuadraticTerm(pairs, _weight(ties)[..., None], given.coefficients)],
             )

@@ -82,5 +82,5 @@ class Snapshot:
 
 
 def _beside(*parts: Tensor) -> Tensor:
-    rows = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    rows = max(parts, key=Tensor.dim).shape[:-1]
     return torch.cat([part.expand(*rows, -1) for part in parts], -1)

@@ -13,7 +13,7 @@ from torch_gtsp.models.flow_net.graph import links, patch
 from torch_gtsp.nn import HodgeSolve, QuadraticTerm
 from torch_gtsp.topology import CellComplex
 
-_PATCH = 320  # the likelihood is dense, so a larger graph is fitted on this many of its edges
+PATCH = 320  # the likelihood is dense, so a larger graph is fitted on this many of its edges
 _EFFECTS = 10
 # The mean and the deviation of a normal prior on each parameter. First come the log variances of an
 # edge's own noise and of the effects: small, but for the constant. Then come that of a node's
@@ -37,14 +37,24 @@ class Kriging:
         X: The graph.
         values: ``[edges, steps]``, with NaN rows for unknown edges.
         features: ``[edges, features]``, each of a size near one.
+        conserves: Whether to condition on the divergence at all.
+        place: Where among the known edges the fit is centred, from 0 to below 1.
     """
 
-    def __init__(self, X: CellComplex, values: Tensor, features: Tensor) -> None:
+    def __init__(
+        self,
+        X: CellComplex,
+        values: Tensor,
+        features: Tensor,
+        conserves: bool = True,
+        place: float = 0.5,
+    ) -> None:
         self.X, self.known, self.features = X, values[:, 0].isfinite(), features.double()
         self.scale = values[self.known].square().mean().sqrt().clamp_min(1e-100)
         self.values = values.nan_to_num() / self.scale
         known = self.known.nonzero()[:, 0]
-        part, self.edges, interior = patch(X, int(known[len(known) // 2]), _PATCH)
+        part, self.edges, interior = patch(X, int(known[int(place * len(known))]), PATCH)
+        interior &= conserves
         self._part, self._interior, self._seen = part, interior, self.known[self.edges]
         index, coefficients, effect = _effects(part, self.features[self.edges])
         design = torch.zeros(len(self.edges), len(effect), dtype=torch.float64)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
@@ -16,7 +18,7 @@ from torch_gtsp.models.baselines import (
 )
 from torch_gtsp.models.flow_net import FeatureEncoder, FlowNet
 from torch_gtsp.models.holdout import folds
-from torch_gtsp.models.prior.spatial.kriging import Kriging
+from torch_gtsp.models.prior.spatial.kriging import PATCH, Kriging
 from torch_gtsp.models.prior.spatial.votes import CandidateClassifier, Candidates
 from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.transform import PowerTransform
@@ -28,8 +30,11 @@ _NETWORK_SHARE = 0.7  # of the blend, before the check
 _FOLDS = 10
 _CHECKED_EDGES = 100  # kriging alone is checked on folds until it has been on this many
 _CHECKED_STEPS = 32
+_PLACES = 0.2, 0.5, 0.8  # one patch of a large network would choose the transform by luck
 _POWERS = 1.0, 0.5, 0.0
-_GAIN = 0.1  # a transform breaks conservation, so it has to cut the error by this share
+# A transform has to bring kriging's error below this share. FlowNet learns by itself that errors
+# grow with the flow, so it gains only from one that does far more.
+_MARGIN, _MARGIN_WITH_NETWORK = 0.9, 0.5
 _SHIFT = 0.02  # the quantile of the sizes below which the transform changes little
 
 
@@ -56,9 +61,9 @@ class SpatialStage(nn.Module):
         count = int(known.sum())
         self.fold = torch.full_like(known, -1, dtype=torch.long)
         self.fold[known] = folds(count, _FOLDS)
-        self.checks, learns = count >= _FEWEST, count >= _NETWORK_EDGES
+        self.checks, self.learns = count >= _FEWEST, count >= _NETWORK_EDGES
         self.network, self.votes = _CheckedFlowNet(self.fold == 0), CandidateClassifier()
-        share = learns * _NETWORK_SHARE
+        share = self.learns * _NETWORK_SHARE
         self.blend = Stacking({_KRIGING: 1 - share, _NETWORK: share})
         if signal == "ratio" or 0 < count < _FEWEST:
             self.blend.settle_on("curl-free" if signal == "ratio" else "line graph")
@@ -70,7 +75,7 @@ class SpatialStage(nn.Module):
         self.network.prepare(_static(flows, _level(self.transform(values))))
         votes = self.checks and signal == "count" and values.shape[1] == 1
         self.candidates = Candidates.of(self.X, values[:, 0]) if votes else None
-        self.learns, self.steps = learns, self.network.steps * (learns or votes)
+        self.steps = self.network.steps * (self.learns or votes)
 
     @property
     def transform(self) -> PowerTransform:
@@ -136,16 +141,17 @@ class SpatialStage(nn.Module):
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The estimate of each method that is needed, and the standard deviation of ours."""
         level, features = _level(values), self.network.encoder.encode(flows)
+        krige = partial(Kriging, self.X, features=features, conserves=self.transform.power == 1)
         shape = torch.ones_like(values[:1])
         changes = change_std = torch.zeros_like(level)
         if values.shape[1] > 1:
             known = level.nan_to_num()
             shape = (known.T @ values.nan_to_num() / known.square().sum()).nan_to_num(1.0)
             rest = values - level * shape
-            kriged, busy = Kriging(self.X, rest, features), rest.square().nanmean(0, True)
+            kriged, busy = krige(rest), rest.square().nanmean(0, True)
             changes = kriged.mean()
             change_std = kriged.std()[:, None] * (busy / busy.mean()).nan_to_num().add(0.01).sqrt()
-        kriged = Kriging(self.X, level, features)
+        kriged = krige(level)
         levels, std = {_KRIGING: kriged.mean()}, kriged.std()[:, None]
         if self.learns if checking else self.blend.weight(_NETWORK):
             found = self.network.predict(_static(flows, level), std=True)
@@ -159,7 +165,7 @@ class SpatialStage(nn.Module):
         return answers, (std * shape).hypot(change_std)
 
     def _best_transform(self) -> tuple[float, float]:
-        """The power under which kriging of the levels has the least absolute error, and a shift."""
+        """The power that makes kriging's errors on the levels likeliest, and a shift."""
         level, encoder = _level(self.values), FeatureEncoder(1)
         encoder.fit([self.flows])
         sizes, features = level.abs()[level.abs() > 0], encoder.encode(self.flows)
@@ -168,9 +174,15 @@ class SpatialStage(nn.Module):
         shift, errors = float(sizes.quantile(_SHIFT)), {}
         for power in _POWERS:
             transform = PowerTransform(power, shift)
-            kriged = Kriging(self.X, transform(level), features).leave_one_out()
-            truth, found = map(transform.inverse, kriged)
-            errors[power] = float((found - truth).abs().mean()) * (1 - _GAIN * (power == 1))
+            fits = (
+                Kriging(self.X, transform(level), features, power == 1, place).leave_one_out()
+                for place in (_PLACES if len(level) > 2 * PATCH else (0.5,))
+            )
+            truth, found = map(torch.cat, zip(*fits, strict=True))
+            # A pile of exact zeros would favour any transform that is steep there.
+            slope = transform.slope(transform.inverse(truth[truth != 0])).log().mean().exp()
+            errors[power] = float((found - truth)[truth != 0].abs().mean() / slope)
+        errors[1.0] *= _MARGIN_WITH_NETWORK if self.learns else _MARGIN
         return min(errors, key=errors.__getitem__), shift
 
 
