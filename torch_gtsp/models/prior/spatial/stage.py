@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +28,10 @@ from torch_gtsp.models.transform import PowerTransform
 _KRIGING, _NETWORK = "kriging", "flow net"
 _FEWEST = 4  # known edges, below which nothing can be checked
 _NETWORK_EDGES = 300  # with fewer known, FlowNet learns them by heart and kriging does better
-_NETWORK_SHARE = 0.7  # of the blend, before the check
+_NETWORK_SHARE = 0.8  # of the blend, before the check
+# Two networks that stop early err less than one that trains twice as long, and each can be checked
+# on a fold that the other learns from.
+_NETWORKS, _STEPS = 2, 150
 _FOLDS = 10
 _CHECKED_EDGES = 100  # kriging alone is checked on folds until it has been on this many
 _CHECKED_STEPS = 32
@@ -62,7 +67,8 @@ class SpatialStage(nn.Module):
         self.fold = torch.full_like(known, -1, dtype=torch.long)
         self.fold[known] = folds(count, _FOLDS)
         self.checks, self.learns = count >= _FEWEST, count >= _NETWORK_EDGES
-        self.network, self.votes = _CheckedFlowNet(self.fold == 0), CandidateClassifier()
+        self._networks = [_CheckedFlowNet(self.fold == at) for at in range(_NETWORKS)]
+        self.networks, self.votes = nn.ModuleList(self._networks), CandidateClassifier()
         share = self.learns * _NETWORK_SHARE
         self.blend = Stacking({_KRIGING: 1 - share, _NETWORK: share})
         if signal == "ratio" or 0 < count < _FEWEST:
@@ -72,17 +78,20 @@ class SpatialStage(nn.Module):
         self.register_buffer("std_factor", torch.tensor(1.0, dtype=torch.float64))
         if self.checks and signal != "ratio":
             self.power[:] = torch.tensor(self._best_transform())
-        self.network.prepare(_static(flows, _level(self.transform(values))))
+        for network in self._networks:
+            network.prepare(_static(flows, _level(self.transform(values))))
         votes = self.checks and signal == "count" and values.shape[1] == 1
         self.candidates = Candidates.of(self.X, values[:, 0]) if votes else None
-        self.steps = self.network.steps * (self.learns or votes)
+        self.steps = _STEPS * (self.learns or votes)
 
     @property
     def transform(self) -> PowerTransform:
         return PowerTransform(*self.power.tolist())
 
     def loss(self, generator: torch.Generator) -> Tensor:
-        loss = self.network.loss(0, generator) if self.learns else torch.zeros(())
+        loss = sum(
+            (net.loss(0, generator) for net in self._networks if self.learns), torch.zeros(())
+        )
         if self.candidates is not None:
             loss = loss + self.votes.loss(self.candidates, self.values[:, 0], self.fold > 0)
         return loss
@@ -91,20 +100,21 @@ class SpatialStage(nn.Module):
         """Set the blend from how each method does on folds of the known edges of ``values``."""
         values = values[:, torch.linspace(0, values.shape[1] - 1, _CHECKED_STEPS).long().unique()]
         count = -(-_CHECKED_EDGES // int((self.fold == 0).sum()))
-        held = [self.fold == fold for fold in range(1 if self.learns else min(count, _FOLDS))]
+        held = [
+            self.fold == fold for fold in range(_NETWORKS if self.learns else min(count, _FOLDS))
+        ]
         scaled, trials = self.transform(values), []
-        for edges in filter(torch.any, held):
+        for at, edges in enumerate(filter(torch.any, held)):
             given = scaled.masked_fill(edges[:, None], torch.nan)
-            answers, std = self._answers(given, self.flows, checking=True)
+            networks = self._networks[at : at + self.learns]
+            answers, std = self._answers(given, self.flows, networks, checking=True)
             trials.append(torch.stack([scaled, std, *answers.values()])[:, edges])
         truth, std, *found = torch.cat(trials, 1)
         validated = self.blend.fit(dict(zip(answers, found, strict=True)), truth)
         self.std_factor.fill_(calibration(validated - truth, std))
         if self.candidates is not None:
-            truth, blended = (
-                values[held[0], 0],
-                self.transform.inverse(validated[: held[0].sum(), 0]),
-            )
+            truth = values[held[0], 0]
+            blended = self.transform.inverse(validated[: len(truth), 0])
             voted = self.votes(self.candidates, values[:, 0].masked_scatter(held[0], blended))
             steps = values[self.fold >= 0].unique().diff()
             errors = (torch.stack([voted[held[0]], blended]) - truth).abs()
@@ -112,8 +122,8 @@ class SpatialStage(nn.Module):
 
     def fill(self, values: Tensor, flows: Flows) -> Estimate:
         """An estimate of each entry of ``values``, whose edges have the features of ``flows``."""
-        transform = self.transform
-        answers, std = self._answers(transform(values), flows, checking=False)
+        transform, networks = self.transform, self._networks if self.blend.weight(_NETWORK) else []
+        answers, std = self._answers(transform(values), flows, networks, checking=False)
         scaled, margin = self.blend.mix(answers), NINETY_PERCENT * self.std_factor * std
         mean, lower, upper = map(transform.inverse, (scaled, scaled - margin, scaled + margin))
         if self._voting:
@@ -130,17 +140,17 @@ class SpatialStage(nn.Module):
         elif self.transform.power != 1:
             scale = "square roots" if self.transform.power else "logarithms"
             lines.append(f"Whole edges are checked and filled as {scale}.")
-        return lines + (self.network.describe() if self.blend.checked else [])
+        return lines + (self._networks[0].describe() if self.blend.checked else [])
 
     @property
     def _voting(self) -> bool:
         return bool(self.hits[0] > self.hits[1].clamp_min(0.5))
 
     def _answers(
-        self, values: Tensor, flows: Flows, checking: bool
+        self, values: Tensor, flows: Flows, networks: Sequence[FlowNet], checking: bool
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The estimate of each method that is needed, and the standard deviation of ours."""
-        level, features = _level(values), self.network.encoder.encode(flows)
+        level, features = _level(values), self._networks[0].encoder.encode(flows)
         krige = partial(Kriging, self.X, features=features, conserves=self.transform.power == 1)
         shape = torch.ones_like(values[:1])
         changes = change_std = torch.zeros_like(level)
@@ -153,9 +163,10 @@ class SpatialStage(nn.Module):
             change_std = kriged.std()[:, None] * (busy / busy.mean()).nan_to_num().add(0.01).sqrt()
         kriged = krige(level)
         levels, std = {_KRIGING: kriged.mean()}, kriged.std()[:, None]
-        if self.learns if checking else self.blend.weight(_NETWORK):
-            found = self.network.predict(_static(flows, level), std=True)
-            levels[_NETWORK], std = found.mean[:, None], found.std[:, None]
+        if networks:
+            found = [network.predict(_static(flows, level), std=True) for network in networks]
+            both = torch.stack([torch.stack([f.mean, cast(Tensor, f.std)]) for f in found])
+            levels[_NETWORK], std = both.mean(0)[..., None]
         answers = {name: found * shape + changes for name, found in levels.items()}
         table = Flows.from_matrix(values.T, self.X.edge_index)
         for name, method in simple_methods(table).items():
