@@ -20,12 +20,13 @@ GROUPS = {
     "lsqr": "decomposition:against_lsqr",
     "pytspl": "decomposition:against_pytspl",
     "learn": "learning:rows",
+    "solve": "solve:rows",
     "build": "building:against_toponetx",
     "memory": "footprint:memory",
     "loader": "footprint:loader",
     "startup": "footprint:startup",
 }
-PACKAGES = "torch torch-geometric scipy cvxpy clarabel topomodelx toponetx pytspl"
+PACKAGES = "torch torch-geometric scipy cvxpy clarabel cvxpylayers topomodelx toponetx pytspl"
 
 
 def main():

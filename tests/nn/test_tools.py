@@ -5,6 +5,7 @@ that only vary another, and to export strictly, set ``GTSP_BACKEND=inductor``.
 """
 
 import copy
+import gc
 import io
 import os
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from torch.utils._pytree import tree_leaves
 from torch_geometric.data import Batch
 
 from torch_gtsp import CellComplex, groups, hodge, nn, topology
+from torch_gtsp.linalg import sparse
 from torch_gtsp.pyg import ComplexData
 
 BACKEND = os.environ.get("GTSP_BACKEND")
@@ -326,6 +328,22 @@ def test_channels_can_wait_for_the_first_input(first):
     assert_close((y, lazy(x, X)), (sized(x, X),) * 2)
     assert 0.1 < lazy.weight.std() < 1
     lazy(x, X).sum().backward()
+
+
+def test_an_operator_knows_where_a_loop_is():
+    X = CellComplex.from_edge_index(torch.tensor([[0, 1, 2], [1, 2, 2]]))
+    layer, x = nn.Subdivision("edge", 0, interpolation="whitney"), torch.tensor([[1.0, 2, 4]])
+    assert func.vmap(lambda x: layer(x, X)[0])(x).tolist() == [[1, 2, 4, 1.5, 3, 4]]
+
+
+def test_what_an_operator_keeps_dies_with_the_complex():
+    gc.collect()
+    before, X = len(sparse._REBUILT), strip(2)
+    func.jacrev(Model(CASES["decomposition"], X))(torch.randn(7))
+    assert len(sparse._REBUILT) == before + 2
+    del X
+    gc.collect()
+    assert len(sparse._REBUILT) == before
 
 
 class Calls(TorchDispatchMode):

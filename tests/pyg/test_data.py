@@ -217,3 +217,11 @@ def test_fresh_batches_as_arguments_need_at_most_three_graphs():
         x = torch.randn(X.shape[1], 2)
         assert_close(compiled(x, X), model(x, X))
     assert counter.frame_count <= 3
+
+
+def test_opposite_edges_that_change_places_do_not_keep_each_others_weights():
+    two_way = Data(edge_index=torch.tensor([[1, 0], [0, 1]]), edge_attr=torch.tensor([5.0, 7]))
+    two_way.num_nodes = 3
+    data = ToComplex(directed=True, weight="edge_attr")(two_way).coalesce()
+    with pytest.raises(ValueError, match="Apply ToComplex after"):
+        _ = data.complex

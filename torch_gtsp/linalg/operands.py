@@ -7,6 +7,7 @@ Recipes nest, so arguments flatten to a list of tensors, a list of integers, and
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import torch
@@ -53,7 +54,9 @@ def flatten(value: Any, tensors: list[Tensor], integers: list[int] | None) -> st
             return f"#{value}"
         integers.append(value)  # type: ignore[arg-type]
         return "integer"
-    if isinstance(value, float):
+    if isinstance(value, Integral):  # NumPy's
+        return f"#{int(value)}"
+    if isinstance(value, Real):
         return f"={constant(value)}"
     name, parts = ("tuple", value) if isinstance(value, (tuple, list)) else value._recipe()
     words = [flatten(part, tensors, integers) for part in parts]

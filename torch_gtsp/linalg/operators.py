@@ -68,9 +68,11 @@ def operator(
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            traced = is_traced()
-            if not (traced or is_transformed()):
+            traced, transformed = is_traced(), is_transformed()
+            if not (traced or transformed):
                 return definition.function(*args)
+            if traced and transformed:
+                _leave_the_graph()
             tensors: list[Tensor] = []
             integers: list[int] | None
             declared = outputs(*args)
@@ -173,6 +175,14 @@ class _Call:
         if self.derivatives:
             places |= set(range(self.derivatives[0][0], count))
         return places if all(places >= set(wanted) for _, wanted in self.derivatives) else None
+
+
+def _leave_the_graph() -> None:
+    """In a graph, ``torch.func`` would take an operator's forward derivative for zero."""
+    message = "torch_gtsp's layers run under torch.func or in a graph, but not in both at once."
+    if not torch.compiler.is_dynamo_compiling():
+        raise NotImplementedError(message)
+    torch._dynamo.graph_break(msg=message)
 
 
 def _is_differentiable(tensor: Tensor) -> bool:

@@ -34,7 +34,9 @@ def is_transformed() -> bool:
     """Whether code runs under ``torch.func`` or forward-mode differentiation."""
     if torch._C._are_functorch_transforms_active():
         return True
-    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+    if forward_ad._current_level < 0:
+        return False
+    return torch.compiler.is_dynamo_compiling() or torch._C._is_fwd_grad_enabled()
 
 
 def values_are_hidden() -> bool:

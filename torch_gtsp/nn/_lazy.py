@@ -63,6 +63,11 @@ class LazyChannels(LazyModuleMixin, nn.Module):
     def reset_parameters(self) -> None:
         raise NotImplementedError
 
+    def _replicate_for_data_parallel(self) -> Any:
+        # The mixin refuses always, since torch's own lazy layers shed it once they have shapes.
+        waiting = self.has_uninitialized_params()
+        return (LazyModuleMixin if waiting else nn.Module)._replicate_for_data_parallel(self)
+
     def initialize_parameters(self, *args: Any, **kwargs: Any) -> None:
         if any(map(is_lazy, self.parameters(recurse=False))):
             with untraced():

@@ -57,10 +57,8 @@ def float_sum(
     # For Chebyshev polynomials each shift is twice their argument, as in their recurrence.
     span = (-2.0, 2.0) if chebyshev else (0.0, 1.0) if normalize else None
     halves: list[Half] = ["lower", "upper"] if separate else ["both"]
-    dtype, weights = (
-        real_dtype(x),
-        [w for j in (k - 1, k, k + 1) if (w := X.weights(j)) is not None],
-    )
+    weights = [w for j in (k - 1, k, k + 1) if (w := X.weights(j)) is not None]
+    dtype = real_dtype(x)
     if is_transformed():
         shift_of = laplacian_shift if weights else fixed_shift
         shifts = [shift_of(X, k, half, signed, span, dtype) for half in halves]
@@ -157,9 +155,8 @@ def _through_factors(
         for shift, near, block in zip(factored, firsts, blocks, strict=True)
     ]
     y = parts[0] if len(parts) == 1 else parts[0].add_(parts[1])
-    return _viewed(y, (x.shape[0] * x.shape[1], constant.shape[1])).addmm_(
-        x.flatten(0, 1), constant
-    )
+    rows = x.flatten(0, 1)
+    return _viewed(y, (len(rows), constant.shape[1])).addmm_(rows, constant)
 
 
 def exact_sum(

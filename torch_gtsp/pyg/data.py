@@ -118,6 +118,9 @@ def _union(store: GlobalStorage, batch: bool) -> tuple[Packed, CellComplex]:
     same = before is not None and store.num_nodes == packed.shape[0]
     if same and before is not None and not torch.equal(before, edge_index):
         packed.flipped, same = True, torch.equal(_undirected(before), _undirected(edge_index))
+        # Opposite edges that changed places look flipped, and would keep each other's weights.
+        if same and any(packed.weighted(1)) and torch.equal(_listing(before), _listing(edge_index)):
+            raise ValueError(_CHANGED)
     if not same:
         packed = _refitted(packed, store, before)
         members[0] = packed.batch(0)
@@ -155,6 +158,11 @@ def _refitted(packed: Packed, store: GlobalStorage, before: Tensor | None) -> Pa
 
 def _undirected(edge_index: Tensor) -> Tensor:
     return edge_index.sort(dim=0).values
+
+
+def _listing(edge_index: Tensor) -> Tensor:
+    """The directed edges, each as one number, in order."""
+    return (edge_index[0] * (edge_index.max() + 1) + edge_index[1]).sort().values
 
 
 def _weighted(X: CellComplex, packed: Packed, weights: Tensor) -> CellComplex:

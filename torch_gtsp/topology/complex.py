@@ -327,8 +327,9 @@ class CellComplex:
     def _recipe(self) -> Recipe:
         dimensions = range(self.dim + 1)
         weights, batch = [self.weights(k) for k in dimensions], [self.batch(k) for k in dimensions]
-        nodes = None if self._boundaries else torch.empty(self.shape[0], 0, device=self.device)
-        return "complex", (self._boundaries, nodes, weights, batch, self.num_members, self.prepared)
+        # Boundaries don't say where a loop is, and a complex of nodes alone has none.
+        cells = self._vertices.get(1) if self._boundaries else self.vertices(0)
+        return "complex", (self._boundaries, cells, weights, batch, self.num_members, self.prepared)
 
     def __getstate__(self) -> dict[str, Any]:
         # Other set-up only saves time, and can be made again.
@@ -343,7 +344,7 @@ class CellComplex:
 @builder("complex")
 def _rebuilt(
     boundaries: Sequence[SparseMatrix],
-    nodes: Tensor | None,
+    vertices: Tensor | None,
     weights: Sequence[Tensor | None],
     batch: Sequence[Tensor | None],
     num_members: int,
@@ -351,9 +352,9 @@ def _rebuilt(
 ) -> CellComplex:
     """The complex as an operator sees it. Its cache lives as long as its boundaries do."""
     X = CellComplex(
-        boundaries[0].shape[0] if nodes is None else len(nodes),
+        boundaries[0].shape[0] if boundaries else len(vertices if vertices is not None else ()),
         boundaries,
-        vertices=None if nodes is None else {0: torch.arange(len(nodes)).to(nodes.device)[:, None]},
+        vertices=None if vertices is None else {vertices.shape[1] - 1: vertices},
         weights={k: w for k, w in enumerate(weights) if w is not None},
         batch={k: members for k, members in enumerate(batch) if members is not None},
         num_members=num_members,
