@@ -26,6 +26,7 @@ nav:
   - Getting started: index.md
   - Filling tables:
       - Commands and notebooks: filling.md
+      - Bad readings: checking.md
       - The default model: model.md
       - Whole edges and FlowNet: flow_net.md
       - Formats and limits: formats.md
@@ -56,6 +57,7 @@ nav:
       - Road flows: studies/roads.md
       - Flow completion: studies/completion.md
       - An unseen city: studies/unseen_city.md
+      - Power interchange: studies/interchange.md
       - Projective plane: studies/projective_plane.md
       - Toric code: studies/toric_code.md
   - API:

@@ -11,7 +11,6 @@ from torch_gtsp.cli import main
 from torch_gtsp.data.tables import read_table
 from torch_gtsp.models import HodgePrior
 
-QUICK = {"trainer": {"steps": 5}}
 TIMES = [f"{day:02}.03.2024 {hour:02}:00" for day in (13, 14) for hour in range(0, 24)]
 
 
@@ -57,18 +56,18 @@ def test_the_command_writes_the_list_sums_it_up_and_draws_it(spoilt, tmp_path, c
 
 
 def test_the_default_model_fills_as_if_the_doubtful_readings_were_gaps(truth, spoilt):
-    filled = gtsp.impute(spoilt, **QUICK)
+    filled = gtsp.impute(spoilt)
     assert filled.mask(spoilt.isna()).equals(spoilt)
     assert error(filled, truth)[spoilt.isna()].max(axis=None) < 15
     assert any("P->Q has a spike of 25000 at time 14.03" in line for line in filled.attrs["gtsp"])
-    believed = gtsp.impute(spoilt, trust="all", **QUICK)
+    believed = gtsp.impute(spoilt, trust="all")
     assert error(believed, truth).loc[31, "P->Q"] > 100
     assert not any("doubtful" in line for line in believed.attrs["gtsp"])
 
 
 def test_the_model_screens_by_itself_and_keeps_observed_values(truth, spoilt):
     flows, true = read_table(spoilt).flows, read_table(truth).flows.value
-    trained = gtsp.training.fit(flows, HodgePrior(), **QUICK)
+    trained = gtsp.training.fit(flows, HodgePrior(), transductive=True)
     mean = trained.model.predict(flows).mean
     assert mean[flows.observed].equal(flows.value[flows.observed])
     assert (mean - true)[~flows.observed].abs().max() < 15

@@ -24,6 +24,7 @@ from torch_gtsp.models.screening.spikes import FEWEST
 AGREES, SLIP, SHIFT = 2.5, 3.5, 6.0
 _SUDDEN = 1.5  # times an edge's usual step
 _EVIDENT = 20  # the log of a likelihood ratio that settles a slip by a thousand or more
+_ODDS = 60  # against a real change ending just where a slip would, at both its ends
 _HEAVY = 4  # an edge has bursts of its own if its 99% size is so many times its 75% size
 _INFORMATIVE = 0.6  # the greatest error of a useful regression, as a part of the edge's spread
 _WILD = 15  # standard deviations of an edge, beyond which no other edge need contradict a shift
@@ -105,14 +106,23 @@ class Correction:
             return Fault.NONE
         level = np.median(inside)
         least, bulk, tail, top = quantiles(self._outside * np.sign(level), [0.02, 0.75, 0.99, 1])
-        reach = (30 if self.is_gross else 3) * top if top > 0 else np.inf
-        if least >= 0 and tail >= _HEAVY * bulk and bulk < abs(level) < reach:
+        rests = np.median(self._outside) == 0 and np.count_nonzero(self._outside) < 2 * FEWEST
+        reach = np.inf if rests else (30 if self.is_gross else 3) * top
+        if level == 0 or (least >= 0 and tail >= _HEAVY * bulk and bulk < abs(level) < reach):
             return Fault.NONE
+        if self.is_gross and self.factor < 1 and np.mean(abs(self._outside) <= abs(level)) > 0.1:
+            return Fault.NONE  # the edge often falls to a trickle
         error, left = self._error(self.mended), self._jumps(self.mended)
         if self.is_gross and self.evidence > _EVIDENT and error < AGREES:
             sized = np.median(np.abs(self._outside)) < 10 * np.abs(self.mended[self.part]).max()
             if sized and left.max() < 2 * _SUDDEN:
                 return self.fault
+        if (
+            self.fault != Fault.SHIFT
+            and error < min(AGREES, self._error(value))
+            and self._dovetails()
+        ):
+            return self.fault
         if error > self._error(value) / AGREES:
             return Fault.NONE
         # Undoing a true slip leaves ordinary steps at its ends.
@@ -150,6 +160,12 @@ class Correction:
         if fitted:
             return bool(sudden and size > 1.5)
         return bool(size > 2 and error * size > SHIFT**2 and self._jumps(readings.value).max() > 2)
+
+    def _dovetails(self) -> bool:
+        """Whether undoing the slip turns jumps into ordinary steps too exactly for chance."""
+        jump, left = self._jumps(self.readings.value), self._jumps(self.mended)
+        odds = (jump / left.clip(1 / 3)).clip(1).prod()
+        return bool(len(jump) == 2 and left.max() < 1 and odds > _ODDS and self._keeps_texture())
 
     def _keeps_texture(self) -> bool:
         """A slipped unit scales the noise too, which a change of level does not."""

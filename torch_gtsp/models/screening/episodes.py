@@ -61,7 +61,11 @@ def flat_runs(x: Floats) -> Iterator[Episode]:
         usual = np.sort(length)[-min(_HABIT, len(length))]
         for run in np.flatnonzero(length >= SHORTEST).tolist():
             rare = False
-            if length[run] >= max(2.5 * usual, 1.5 * common[int(level[run] == 0)]):
+            # A value other than zero that an edge keeps coming back to is a set point.
+            is_set = (
+                level[run] != 0 and (length[level == level[run]] >= SHORTEST).sum() >= _HABIT - 1
+            )
+            if length[run] >= max(2.5 * usual, 1.5 * common[int(level[run] == 0)]) and not is_set:
                 # Counts repeat more when they are low, so only runs at a like level are compared.
                 distance = np.abs(level - level[run])
                 alike = (distance <= np.quantile(distance, 0.2)) & (length < length[run] / 2)
@@ -124,8 +128,9 @@ def between_jumps(x: Floats, residual: Floats) -> Iterator[Episode]:
                 left = [p for p in left if p != other]
                 inside = slice(min(first, other) + 1, max(first, other) + 1)
                 misses = np.abs(residual[edge, steps])
-                gross = least and height[first] > np.log(_FAR)
-                if gross or median(misses[inside]) > 2 * median(np.delete(misses, inside)):
+                turns = abs(x[edge, steps[first : first + 2]].sum()) < usual
+                telling = height[first] > np.log(_FAR) if least else turns
+                if telling or median(misses[inside]) > 2 * median(np.delete(misses, inside)):
                     yield Episode(edge, steps[inside])
 
 

@@ -132,7 +132,9 @@ def _that_hold(
     if x.shape[1] < _FEWEST:
         offset, miss = np.zeros_like(through), median(np.abs(residual))
         tolerance, share = _common_tolerance(miss, through, rounding)
-        holds, general = ~np.isnan(tolerance), np.full(through.shape, share >= 0.8)
+        holds, breaches = ~np.isnan(tolerance), (miss > tolerance).sum()
+        # Where many nodes don't balance, they are the network's sources and sinks.
+        general = np.full(through.shape, share >= 0.97 or (share >= 0.6 and breaches <= 4))
     else:
         offset = median(residual)
         noise = quantiles(np.abs(residual - offset), [0.68])[0]

@@ -13,7 +13,7 @@ from torch_gtsp.models.screening.findings import Fault, Imbalance, Screening
 from torch_gtsp.models.screening.laws import Laws, find_laws
 from torch_gtsp.models.screening.marks import find_marks
 from torch_gtsp.models.screening.regression import adjacency
-from torch_gtsp.models.screening.robust import Booleans, Floats, count, median, without
+from torch_gtsp.models.screening.robust import Booleans, Floats, Integers, count, median, without
 from torch_gtsp.models.screening.series import find_faults
 from torch_gtsp.models.screening.spikes import FEWEST
 from torch_gtsp.models.screening.static import find_outliers, typical_beside
@@ -58,7 +58,7 @@ def _screen(flows: Flows) -> Screening:
     x = shown = _as_matrix(flows)
     marks, metered = find_marks(x), count(x)[:, 0] > 0
     # Readings that share a slot with a mark may be marks too.
-    marked = np.isin(flows.edge.numpy(), marks.any(1).nonzero()[0]) & np.isin(value, x[marks])
+    marked = np.isin(flows.edge.numpy(), np.flatnonzero(marks.any(1))) & np.isin(value, x[marks])
     x = without(x, marks)
     unit = typical_size(torch.from_numpy(median(np.abs(x))))
     resolution = _resolution(x) / unit
@@ -66,7 +66,8 @@ def _screen(flows: Flows) -> Screening:
     adjacent = adjacency(ends, np.nan_to_num(median(np.abs(x))[:, 0]))
     laws = find_laws(x, ends, metered, resolution)
 
-    faults, expected = np.zeros(x.shape, dtype=np.int8), np.full(x.shape, np.nan)
+    faults: Integers = np.zeros(x.shape, dtype=np.int8)
+    expected = np.full(x.shape, np.nan)
     short = count(x) < FEWEST
     if not short.all():
         faults, expected = find_faults(x, flows.grid.times.numpy(), adjacent, laws)
@@ -151,5 +152,6 @@ def _imbalances(flows: Flows, laws: Laws, x: Floats, unit: float) -> tuple[Imbal
         steps, (kind, nodes) = np.flatnonzero(broken[law]), laws.names[law]
         names = tuple(flows.nodes[node] for node in nodes)
         size = float(median(residual[law, steps])[0]) * unit
-        found.append(Imbalance(kind, names, *cell[steps[[0, -1]]].tolist(), len(steps), size))
+        first, last = cell[steps[[0, -1]]].tolist()
+        found.append(Imbalance(kind, names, first, last, len(steps), size))
     return tuple(sorted(found, key=lambda imbalance: -abs(imbalance.size) * imbalance.steps))

@@ -26,7 +26,8 @@ _UNUSUAL, _SPIKE = 2.0, 4.0
 # Heavy tails are extrapolated as a power law from the 80% and 95% points. With this exponent,
 # normal residuals get the factor above.
 _TAIL_EXPONENT = 3.25
-_IN_LOGS = 5.0  # a leap of this many units in logarithms is a spike however heavy the tail
+# A leap of so many units in logarithms is a spike whatever the tail, if smooth and if rough.
+_IN_LOGS = 3.0, 5.0
 _LEAST = 1.5  # standard deviations of the edge; a smaller spike does little harm
 _SHORT = 40  # readings, below which an edge says little about its own tail
 _SIMILAR = 4  # the greatest factor between the sizes of two leaps that are one event
@@ -79,9 +80,10 @@ class Leaps:
         way = np.sign(mean(calm))
         low, high = quantiles(calm * way, [0.02, 0.98])
         wrong_side = (x * way < 0) & (quantiles(x * way, [0.05])[0] >= 0) & (count(x) >= _SHORT)
-        rough = (unit / deviation(calm) / 2 - 1).clip(0, 1)
-        tail **= np.where(((low >= 0) & (high > 10 * low)) | (count(x) < _SHORT), 1, rough)
+        rough = np.where(count(x) < _SHORT, 1, (unit / deviation(calm) / 2 - 1).clip(0, 1))
+        tail **= np.where((low >= 0) & (high > 10 * low), 1, rough)
 
+        in_logs = np.interp(rough, (0, 1), _IN_LOGS)
         still = count(moves) < FEWEST
         (largest,) = quantiles(without(np.abs(x), bursts), [0.9], spare=2)
         usual = np.fmax(largest, median(without(largest, largest == 0).T))
@@ -90,7 +92,7 @@ class Leaps:
             np.where(still, without(2 * usual, (count(x) < FEWEST) | (usual == 0)), unit),
             np.hypot(deviation(calm), np.where(still, 0, unit / 3)),
             np.where(still, 1, tail),
-            (np.abs(logs - log_level) > _IN_LOGS * log_unit * caution**2) | wrong_side,
+            (np.abs(logs - log_level) > in_logs * log_unit * caution**2) | wrong_side,
             bursts,
         )
 

@@ -6,10 +6,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from torch_gtsp.models.screening.findings import Fault
-from torch_gtsp.models.screening.robust import Floats, Integers, median
+from torch_gtsp.models.screening.robust import (
+    Booleans,
+    Floats,
+    Integers,
+    median,
+    quantiles,
+    without,
+)
 
 _FEWEST = 10  # values, below which a table has no evident range
-_LEAP = 10  # the least factor between an outlier and the largest ordinary value
+_LEAP = 4  # the least factor between an outlier and the largest ordinary value
+_IMPROBABLE = 5  # minus the log of the chance that a power law ends in such a leap
+_DWARFS = 15  # times the usual factor between a large value and the largest beside it
 _RARE = 0.02  # the greatest share of values that may be outliers, or have the wrong sign
 
 
@@ -17,7 +26,8 @@ def find_outliers(x: Floats, adjacent: csr_array, loops: Integers) -> Integers:
     """The fault in each cell of ``[edges, steps]``, from the sizes in the whole table.
 
     Sizes may span decades, so an outlier has to be cut off from all the rest by a leap, which is
-    the wider the more skewed they are. It stays if an edge beside it is as large. So does a loop.
+    the wider the heavier their tail is. It stays if an edge beside it is as large, and so
+    does a loop. With no such leap, it has to dwarf the edges beside it.
     """
     faults = np.zeros(x.shape, dtype=np.int8)
     size = np.nan_to_num(np.abs(x))
@@ -27,13 +37,27 @@ def find_outliers(x: Floats, adjacent: csr_array, loops: Integers) -> Integers:
     if (x < 0).sum() <= _RARE * len(ordered):
         faults[x < -ordered[len(ordered) // 10]] = Fault.SIGN
     top = ordered[-2 - int(_RARE * len(ordered)) :]
-    skew = ordered[int(0.9 * (len(ordered) - 1))] / ordered[len(ordered) // 2]
-    leaps = np.flatnonzero(top[1:] > max(_LEAP, skew**2) * top[:-1])
+    # Between these points the share of larger values falls fivefold, which gives the tail's index.
+    low, high = np.quantile(
+        ordered, (0.5, 0.9) if len(ordered) < 200 else (0.9, 0.98), method="lower"
+    )
+    leaps = np.flatnonzero(
+        top[1:] > max(_LEAP, (high / low) ** (_IMPROBABLE / np.log(5))) * top[:-1]
+    )
     if len(leaps):
         large = size > top[leaps[0]]
         faults[large & (adjacent @ large.astype(float) == 0)] = Fault.SPIKE
+    faults[_dwarfs_its_neighbours(size, adjacent) & (size > _LEAP * top[0])] = Fault.SPIKE
     faults[loops] = Fault.NONE
     return faults
+
+
+def _dwarfs_its_neighbours(size: Floats, adjacent: csr_array) -> Booleans:
+    """Whether a value exceeds all beside it by far more than the table's large values do."""
+    beside = (adjacent * size.max(1)).max(axis=1).toarray().reshape(-1, 1)
+    ratio = without(size / beside, (beside == 0) | (size == 0))
+    large = ratio[size >= np.quantile(size[size > 0], 0.8)]
+    return ratio > _DWARFS * np.maximum(quantiles(large, [0.97], spare=3)[0], 1)
 
 
 def typical_beside(x: Floats, adjacent: csr_array, edges: Integers) -> Floats:

@@ -26,6 +26,7 @@ from torch_gtsp.models.screening.robust import (
     count,
     mean,
     residual_scale,
+    stretches,
     without,
 )
 from torch_gtsp.models.screening.spikes import FEWEST, Leaps
@@ -75,9 +76,9 @@ class EpisodeTest:
         is_top, is_bottom = (side.mean() <= _AT_LIMIT for side in (others > value, others < value))
         if value != 0 and (is_top or is_bottom):
             wild = abs(value) > 3 * np.abs(others).max() or (value < 0 < others.min())
-            if not wild or episode.habitual or self._is_real(episode, -miss):
+            if episode.habitual or not (wild or self._is_released(edge, steps, others)):
                 return None
-            return steps, Fault.STUCK
+            return None if self._is_real(episode, -miss) else (steps[int(not wild) :], Fault.STUCK)
         # At a bound, a regression that points beyond it agrees with the reading.
         against = miss if is_bottom else -miss if is_top else np.abs(miss)
         score = against / scale[steps]
@@ -101,6 +102,13 @@ class EpisodeTest:
         # The reading that a meter sticks at is, as a rule, its last good one.
         return steps[int(abs(score[0]) < SLIP) :], Fault.STUCK
 
+    def _is_released(self, edge: int, steps: Integers, others: Floats) -> bool:
+        """A flow leaves its limit as it came. A meter stuck at a peak comes off with a jump."""
+        value, step = self.x[edge, steps[0]], usual_step(others)
+        before, after = (self.x[edge, max(at, 0) : at + 1] for at in (steps[0] - 1, steps[-1] + 1))
+        jumps = np.abs(np.append(before, after) - value) / step
+        return bool(len(jumps) == 2 and jumps[0] < 1 and jumps[1] > 3 and value not in others)
+
     def _needed(
         self, edge: int, steps: Integers, is_bound: bool, expected: Floats, scale: Floats
     ) -> float:
@@ -108,8 +116,9 @@ class EpisodeTest:
         known = np.flatnonzero(~np.isnan(self.x[edge]))
         sides = known[known < steps[0]][::-1], known[known > steps[-1]]
         sizes = [np.abs(self.x[edge, side]) for side in sides]
-        if sum(((size[1:] == 0) & (size[:-1] == 0)).sum() for size in sizes) >= 2 * SHORTEST:
-            return SLIP  # the edge does stand idle at times
+        idle = [stop - start for size in sizes for start, stop in stretches(size == 0)]
+        if sum(idle) - len(idle) >= 2 * SHORTEST:  # the edge does stand idle at times
+            return AGREES if len(steps) > 2 * max(idle) else SLIP
         # A meter dies within a step, but a flow is ramped down, or fades out.
         step, needed = usual_step(np.append(sizes[0][::-1], sizes[1])), -np.inf
         for side, size in zip(sides, sizes, strict=True):
@@ -117,7 +126,7 @@ class EpisodeTest:
                 # Where other edges follow this one closely, a real stop shows on them instead.
                 alone = np.median(scale) > 0.45 * np.concatenate(sizes).std()
                 early = abs(self.x[edge, side[0]] - expected[side[0]]) > 2 * scale[side[0]]
-                needed = max(needed, 2 * SHIFT if alone and early else AGREES / 2)
+                needed = max(needed, 2 * SHIFT if is_bound and alone and early else AGREES / 2)
         if is_bound and all(size[:1].sum() < step for size in sizes):
             needed = max(needed, AGREES)
         return needed

@@ -92,7 +92,8 @@ class Doubts:
         for places in sorted(faults.values(), key=lambda p: -sum(errors[i] for i in p))[:_NAMED]:
             middle = sorted(places, key=errors.__getitem__)[len(places) // 2]
             what = _FAULTS[found.kinds[middle]].format(value=f"{value[middle]:.6g}")
-            when = self._when(*found.cells[[places[0], places[-1]]].tolist(), len(places))
+            first, last = found.cells[[places[0], places[-1]]].tolist()
+            when = self._when(first, last, len(places))
             lines.append(
                 f"{names[edge[middle]]} {what}{when}, "
                 f"where about {float(found.expected[middle]):.4g} was expected."

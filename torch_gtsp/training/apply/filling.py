@@ -90,7 +90,7 @@ class Filler:
         repair: bool = False,
         max_gap: int | None = None,
     ) -> Filling:
-        """Fill the gaps of ``table``, as ``impute`` describes. ``keep`` is as for ``model_for``."""
+        """Fill ``table`` as ``impute`` does. With ``keep``, the model suits others too."""
         trained, estimate, found = self.estimate(
             table, say, report, std=std, keep=keep, repair=repair
         )
@@ -129,7 +129,7 @@ class Filler:
         flows = table.flows
         flows.grid  # noqa: B018 (made now, it is shared by the copies that fit and predict make)
         given = flows.on_grid() if on_grid else flows
-        loaded = None if self.checkpoint is None else self.model_for(given, report)
+        loaded = None if self.checkpoint is None else self._model_for(given, report)
         model = self._model if loaded is None else loaded[0].model
         screens = getattr(model, "screens", False)
         found = Screening.trusting(flows)
@@ -144,19 +144,29 @@ class Filler:
         if loaded is None and not (has_gaps or keep or (repair and len(found.cells))):
             loaded = fit_model(trusted, self.config, EdgeMean()), []  # nothing has to be learned
         with _screening_off(model):
-            trained, notes = loaded or self.model_for(trusted, report, keep=keep)
+            trained, notes = loaded or self._model_for(trusted, report, keep=keep)
             for note in notes:
                 say(note)
             estimate = trained.predict(trusted, std=std)
         return trained, estimate if repair else Screening.trusting(given).restore(estimate), found
 
-    def model_for(
-        self, flows: Flows, report: Report = silent, *, keep: bool = True
-    ) -> tuple[TrainedModel, list[str]]:
+    def model_for(self, flows: Flows, *, keep: bool = True) -> tuple[TrainedModel, list[str]]:
         """A model trained on all observed cells, or the checkpoint's, and notes for the user.
 
         Unless the caller wants to ``keep`` the model, it need only fill these flows.
         """
+        if self.trust == "screened" and not (
+            self.checkpoint or isinstance(self._model, HodgePrior)
+        ):
+            raise InputError(
+                "Only the default model screens flows by itself. In place of trust=screened, pass "
+                "torch_gtsp.models.screen(flows).trusted."
+            )
+        return self._model_for(flows, silent, keep=keep)
+
+    def _model_for(
+        self, flows: Flows, report: Report, *, keep: bool = True
+    ) -> tuple[TrainedModel, list[str]]:
         if self.checkpoint is None:
             return fit_model(
                 flows, self.config, self._model, report=report, transductive=not keep
