@@ -101,7 +101,7 @@ def test_two_processes_share_one_model_and_count_each_test_cell_once(own, tmp_pa
     """It is run as a sweep, where a process that restarted the command would sweep again."""
     settings = SMALL | {"model": "level", "model.notes": tmp_path, "output_dir": "runs"}
     command = ["train", "-m", "--config-dir", str(own), "trainer=ddp", *as_overrides(settings)]
-    command += ["trainer.check_val_every_n_epoch=1"]
+    command += ["trainer.check_val_every_n_epoch=1", "optimizer=adam"]
     assert main(command) == 0
     first, second = noted(tmp_path)
     assert len(first) == 20

@@ -14,6 +14,7 @@ from importlib import import_module
 from typing import Any
 
 from torch_gtsp import __version__
+from torch_gtsp.cli.startup import lasting_imports
 
 _TRAIN_EXAMPLES = """\
 examples:
@@ -54,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            command = import_module(f"torch_gtsp.cli.{arguments.module}")
+            with lasting_imports(own_process=argv is None):
+                command = import_module(f"torch_gtsp.cli.{arguments.module}")
             getattr(command, arguments.command)(arguments)
     except KeyboardInterrupt:
         print("\ngtsp: interrupted. Earlier files are as they were.", file=sys.stderr)

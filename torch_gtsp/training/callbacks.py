@@ -10,10 +10,22 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from torch_gtsp.models.base import Report
+from torch_gtsp.training.config.instantiate import build
 from torch_gtsp.training.quiet import silence_lightning
 from torch_gtsp.training.sampling import step_seed
 
 _OTHER_STREAM = 0x9E3779B9  # sets the global generator apart from the one that draws the cells
+
+
+class SetFactories(Callback):
+    """Sets the optimiser and the like in each process, as Hydra 1.4's partials don't pickle."""
+
+    def __init__(self, configs: dict[str, dict[str, Any]]) -> None:
+        self.configs = configs
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        for name, config in self.configs.items():
+            setattr(module, name, build(config, name))
 
 
 class Progress(Callback):

@@ -20,7 +20,13 @@ from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
 from torch_gtsp.training.apply.checkpoint import RESUME_FILE
 from torch_gtsp.training.apply.trained import TrainedModel
-from torch_gtsp.training.callbacks import LossLog, Progress, QuietProcesses, SeedEachStep
+from torch_gtsp.training.callbacks import (
+    LossLog,
+    Progress,
+    QuietProcesses,
+    SeedEachStep,
+    SetFactories,
+)
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build
 from torch_gtsp.training.data_module import FlowDataModule
@@ -52,7 +58,8 @@ class Loop:
         validation: Sequence[Tensor] | None,
     ) -> TrainedModel:
         """Train ``model``, of which ``prepared`` is the prepared form if there is one yet."""
-        config, module = self.config, self._module(model)
+        config = self.config
+        module = model if isinstance(model, ImputationModule) else ImputationModule(model)
         data = FlowDataModule(
             graphs,
             config.batch_size or getattr(module.model, "batch_size", 1),
@@ -64,6 +71,8 @@ class Loop:
         if prepared is not None:
             module._adopt(prepared, data.training, config.seed)
         callbacks: list[Callback] = [SeedEachStep(config.seed), Progress(self.report)]
+        if config.loss or config.optimizer or config.scheduler:
+            callbacks.append(self._equip(module))
         if config.distributed:
             callbacks.append(QuietProcesses())
         saved = path = None
@@ -100,12 +109,19 @@ class Loop:
             logger.log_metrics(dict(scores), self._steps)
             logger.finalize("success")
 
-    def _module(self, model: Imputer | ImputationModule) -> ImputationModule:
-        module = model if isinstance(model, ImputationModule) else ImputationModule(model)
+    def _equip(self, module: ImputationModule) -> Callback:
+        """Set the config's loss, and return the callback that sets its optimiser and scheduler."""
+        factories = {}
         for name in ("loss", "optimizer", "scheduler"):
             if (node := getattr(self.config, name)) is not None:
-                setattr(module, name, build(node, name))
-        return module
+                part = build(
+                    node, name
+                )  # here, so that a mistake is found before any process starts
+                if node.get("_partial_"):
+                    factories[name] = node
+                else:
+                    setattr(module, name, part)
+        return SetFactories(factories)
 
     def _make_trainer(self, ours: list[Callback], data: FlowDataModule) -> Trainer:
         config, folder = self.config, self.folder or Path()

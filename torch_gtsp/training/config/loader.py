@@ -24,7 +24,8 @@ PathLike = str | os.PathLike[str]
 GLOBAL_STATE = threading.RLock()
 
 _HYDRAS_OWN = "hydra", "_dummy"
-_VERSION_BASE: dict[str, Any] = {"version_base": "1.3"} if hydra.__version__ < "1.4" else {}
+_BEFORE_1_4 = hydra.__version__.startswith("1.3.")
+_VERSION_BASE = {"version_base": "1.3"} if _BEFORE_1_4 else {}
 
 
 @contextmanager
@@ -35,8 +36,8 @@ def application(config_dir: PathLike | None) -> Iterator[Any]:
     with GLOBAL_STATE:
         base = VersionBase.instance().version_base
         try:
-            if _VERSION_BASE:
-                setbase(_VERSION_BASE["version_base"])
+            if _BEFORE_1_4:
+                setbase("1.3")
             yield _application(None if config_dir is None else str(Path(config_dir).resolve()))
         finally:
             VersionBase.instance().version_base = base
@@ -49,9 +50,10 @@ def _application(folder: str | None) -> Any:
     if folder is not None:
         theirs = _detached(hydra.initialize_config_dir, folder).config_loader.get_sources()
         sources.insert(-1, next(source for source in theirs if source.provider == "main"))
-    # Hydra 1.3 would apply any schema that the caller stored under the name of one of our configs.
-    store = sources[-1].store = copy.copy(sources[-1].store)
-    store.repo = {name: node for name, node in store.repo.items() if name.startswith(_HYDRAS_OWN)}
+    if _BEFORE_1_4:
+        # It would apply any schema that the caller stored under the name of one of our configs.
+        store = sources[-1].store = copy.copy(sources[-1].store)
+        store.repo = {key: node for key, node in store.repo.items() if key.startswith(_HYDRAS_OWN)}
     return app
 
 
