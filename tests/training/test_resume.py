@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_gtsp.training import train
-from torch_gtsp.training.callbacks import Progress
+from torch_gtsp.training.runner.callbacks import Progress
 
 SMALL = {"dataset": "synthetic", "dataset.steps": 48, "dataset.edges": 12, "mask.share": 0.5}
 RELEASED = Path(__file__).parents[1] / "promises/stored/unfinished-0.1.0"

@@ -107,12 +107,12 @@ class NetworkImputer(BatchImputer):
         return y.reshape(shape)
 
     def _standardization(self, flows: Flows) -> tuple[Tensor, Tensor]:
-        """Each edge's mean, and the typical distance from it. Wild readings enter neither."""
+        """Each edge's mean, and the typical distance from it. Outliers enter neither."""
         matrix = flows.matrix()
         median = matrix.nanmedian(0).values if len(matrix) > 1 else matrix.nanmedian()
-        tame = matrix.masked_fill(outliers(matrix - median), torch.nan)
-        overall = tame.new_zeros(()) if self.transfers else tame.nanmean()
-        center = tame.nanmean(0) if len(matrix) > 1 else overall.expand(flows.num_edges)
+        inliers = matrix.masked_fill(outliers(matrix - median), torch.nan)
+        overall = inliers.new_zeros(()) if self.transfers else inliers.nanmean()
+        center = inliers.nanmean(0) if len(matrix) > 1 else overall.expand(flows.num_edges)
         center = center.where(~center.isnan(), overall)
         varies = (matrix - center).nan_to_num().any()
         return center, matrix.new_tensor(typical_size(matrix - center if varies else matrix))

@@ -128,7 +128,7 @@ class FlowDataModule(LightningDataModule):
         given = self._without_test_cells()
         if self._module is None:
             return self._windows(given, [torch.full_like(f.value, torch.nan) for f in given])
-        return _dealt([HeldOut(flows) for flows in given], 0, 1)
+        return _sharded([HeldOut(flows) for flows in given], 0, 1)
 
     @property
     def _module(self) -> Any:
@@ -165,7 +165,9 @@ class FlowDataModule(LightningDataModule):
         truths = [g.value.where(c, torch.nan) for g, c in zip(self.graphs, cells, strict=True)]
         if self._module is None:
             return self._windows(given, truths)
-        return _dealt([HeldOut(*each) for each in zip(given, truths, strict=True)], *self._process)
+        return _sharded(
+            [HeldOut(*each) for each in zip(given, truths, strict=True)], *self._process
+        )
 
     def _windows(self, given: Sequence[Flows], truths: Sequence[Tensor]) -> Any:
         """For a module of the user's: windows that cover the tables, with each target in one."""
@@ -183,7 +185,7 @@ class FlowDataModule(LightningDataModule):
         return GraphLoader(members, self.batch_size, generator=torch.Generator())
 
 
-def _dealt(tables: list[HeldOut], rank: int, processes: int) -> DataLoader[HeldOut]:
+def _sharded(tables: list[HeldOut], rank: int, processes: int) -> DataLoader[HeldOut]:
     """Each table goes to one process. All must take as many steps, so some end on empty ones."""
     padded: Any = tables + [HeldOut()] * (-len(tables) % processes)
     sampler: DistributedSampler[int] = DistributedSampler(padded, processes, rank, shuffle=False)

@@ -125,8 +125,8 @@ class ImputationModule(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         # The search for a learning rate drops all callbacks, and so is free to overshoot.
-        present = any(isinstance(c, _Supervisor) for c in self.trainer.callbacks)  # type: ignore[attr-defined]
-        return [] if present else [_Supervisor()]
+        present = any(isinstance(c, _StoppingRules) for c in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [] if present else [_StoppingRules()]
 
     def configure_optimizers(self) -> Any:
         parameters = [p for p in self.parameters() if p.requires_grad]
@@ -225,7 +225,7 @@ class ImputationModule(LightningModule):
         """Make the model for these training cells. What it has already learned is kept."""
         if self._trained is None:
             trained = prepare_model(self.model, data.training, data.signal, data.seed)
-            self._adopt(trained, data.training, data.seed)
+            self._set_trained(trained, data.training, data.seed)
         elif data.signal != self._trained.signal:
             raise InputError(
                 f"The model was made for signal={self._trained.signal}, not for {data.signal}."
@@ -233,11 +233,11 @@ class ImputationModule(LightningModule):
         else:
             state = copy.deepcopy(self.model.state_dict())
             trained = remake_model(self._trained._description(), data.training, self.model)
-            self._adopt(trained, data.training, data.seed)
+            self._set_trained(trained, data.training, data.seed)
             self.model.load_state_dict(state)
         self.model.to(self.device)
 
-    def _adopt(self, trained: TrainedModel, graphs: Sequence[Flows], seed: int) -> None:
+    def _set_trained(self, trained: TrainedModel, graphs: Sequence[Flows], seed: int) -> None:
         self.model, self._trained, self._graphs, self._seed = trained.model, trained, graphs, seed
         self._own_steps, self._finished = trained.model.steps, False
 
@@ -287,7 +287,7 @@ class ImputationModule(LightningModule):
             if self._trained is None:
                 graphs = [flows_from_data(stored["flows"])]
                 model = self.model if self._model_is_given else None
-                self._adopt(remake_model(stored, graphs, model), graphs, 0)
+                self._set_trained(remake_model(stored, graphs, model), graphs, 0)
             self._seed, self._own_steps, self._finished = stored["progress"]
         super()._load_from_state_dict(state, prefix, metadata, *more)
 
@@ -308,7 +308,7 @@ class ImputationModule(LightningModule):
             self.load_state_dict(stored)
 
 
-class _Supervisor(Callback):
+class _StoppingRules(Callback):
     """Ends training when the loss is not finite, and after the model's own number of steps."""
 
     def on_before_backward(self, trainer: Trainer, module: Any, loss: Tensor) -> None:

@@ -21,7 +21,7 @@ from torch_gtsp.training.apply.trained import TrainedModel, load_model
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 from torch_gtsp.training.config.instantiate import build_model, seeded
 from torch_gtsp.training.config.overrides import OPEN_GROUPS
-from torch_gtsp.training.fitting import fit_model
+from torch_gtsp.training.runner.fitting import fit_model
 
 if TYPE_CHECKING:
     from torch_gtsp.data.tables import FilledTable, FlowTable

@@ -39,7 +39,7 @@ class TrainedModel:
 
     model: Imputer
     signal: str
-    _layout: Schema = field(repr=False)
+    _schema: Schema = field(repr=False)
     _unit: float = field(repr=False)
     _arguments: dict[str, Any] | None = field(repr=False)
 
@@ -102,7 +102,7 @@ class TrainedModel:
             "version": self.model.checkpoint_format,
             "model": type(self.model).__name__,
             "arguments": self._arguments,
-            "layout": asdict(self._layout),
+            "layout": asdict(self._schema),
             "transfers": self.model.transfers,
             "signal": self.signal,
             "unit": self._unit,
@@ -113,7 +113,7 @@ class TrainedModel:
         flows = additive(flows, self.signal)
         match = Match.unchanged(flows)
         if not self.model.transfers:
-            match = self._layout.match(flows, self.signal == "count")
+            match = self._schema.match(flows, self.signal == "count")
         if self._unit == 1:
             return match
         return replace(match, flows=match.flows.with_values(match.flows.value / self._unit))

@@ -117,7 +117,7 @@ def _check_trainer(trainer: Any) -> None:
     ours = "_target_", "accelerator", "devices", *OWN_TRAINER_KEYS
     others = [key for key, value in trainer.items() if key not in ours and value is not None]
     if others or trainer["accelerator"] not in ("cpu", "gpu"):
-        from torch_gtsp.training.quiet import contained
+        from torch_gtsp.training.runner.quiet import contained
 
         with GLOBAL_STATE, contained():
             from lightning.pytorch import Trainer

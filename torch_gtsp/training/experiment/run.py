@@ -27,7 +27,7 @@ from torch_gtsp.training.apply.trained import TrainedModel, prepare_model
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build_model, call
 from torch_gtsp.training.experiment.scores import relative_squared_error
-from torch_gtsp.training.fitting import Fit
+from torch_gtsp.training.runner.fitting import Fit
 from torch_gtsp.training.signals import check_flows
 from torch_gtsp.training.splits import DataSplit, as_graphs, split_graphs
 

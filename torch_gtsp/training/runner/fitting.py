@@ -15,11 +15,11 @@ from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.apply.trained import TrainedModel, prepare_model
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build_model, is_imputation_module, seeded
-from torch_gtsp.training.quiet import contained
+from torch_gtsp.training.runner.quiet import contained
 from torch_gtsp.training.splits import as_graphs, split_graphs
 
 if TYPE_CHECKING:
-    from torch_gtsp.training.loop import Loop
+    from torch_gtsp.training.runner.loop import Loop
 
 
 def fit_model(
@@ -78,7 +78,7 @@ class Fit:
                     trained._finish(config.seed)
                     return trained
             with contained():
-                from torch_gtsp.training.loop import Loop
+                from torch_gtsp.training.runner.loop import Loop
 
                 self._loop = Loop(config, self.report, self.folder)
                 return self._loop.train(

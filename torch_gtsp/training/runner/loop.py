@@ -20,19 +20,19 @@ from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
 from torch_gtsp.training.apply.checkpoint import RESUME_FILE
 from torch_gtsp.training.apply.trained import TrainedModel
-from torch_gtsp.training.callbacks import (
+from torch_gtsp.training.config.compose import Config
+from torch_gtsp.training.config.instantiate import build
+from torch_gtsp.training.data_module import FlowDataModule
+from torch_gtsp.training.divergence import TrainingDivergedError
+from torch_gtsp.training.module import ImputationModule
+from torch_gtsp.training.runner.callbacks import (
     LossLog,
     Progress,
     QuietProcesses,
     SeedEachStep,
     SetFactories,
 )
-from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.config.instantiate import build
-from torch_gtsp.training.data_module import FlowDataModule
-from torch_gtsp.training.divergence import TrainingDivergedError
-from torch_gtsp.training.module import ImputationModule
-from torch_gtsp.training.resume import ContinueFormat1, SaveToResume
+from torch_gtsp.training.runner.resume import ContinueFormat1, SaveToResume
 from torch_gtsp.training.trainer import listed
 
 _FOLDER_KEYS = "save_dir", "dirpath"  # where Lightning's loggers and callbacks write
@@ -69,10 +69,10 @@ class Loop:
             signal=config.signal,
         )
         if prepared is not None:
-            module._adopt(prepared, data.training, config.seed)
+            module._set_trained(prepared, data.training, config.seed)
         callbacks: list[Callback] = [SeedEachStep(config.seed), Progress(self.report)]
         if config.loss or config.optimizer or config.scheduler:
-            callbacks.append(self._equip(module))
+            callbacks.append(self._set_parts(module))
         if config.distributed:
             callbacks.append(QuietProcesses())
         saved = path = None
@@ -109,7 +109,7 @@ class Loop:
             logger.log_metrics(dict(scores), self._steps)
             logger.finalize("success")
 
-    def _equip(self, module: ImputationModule) -> Callback:
+    def _set_parts(self, module: ImputationModule) -> Callback:
         """Set the config's loss, and return the callback that sets its optimiser and scheduler."""
         factories = {}
         for name in ("loss", "optimizer", "scheduler"):

@@ -1,0 +1,1 @@
+"""How ``gtsp train``, ``fit`` and ``impute`` run the Lightning parts: quiet, seeded, resumable."""
