@@ -16,5 +16,9 @@ class TrainingDivergedError(InputError):
 
 def is_divergence(error: BaseException) -> bool:
     """Whether a computation was refused because of numbers that had blown up."""
+    if isinstance(error, TrainingDivergedError):
+        return True
+    if isinstance(error, InputError):  # such as a table with an infinite flow
+        return False
     numerical = isinstance(error, ValueError | RuntimeError) and _NOT_FINITE.search(str(error))
     return isinstance(error, OverflowError | FloatingPointError) or bool(numerical)

@@ -7,6 +7,7 @@ import logging
 import math
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -25,7 +26,7 @@ from torch_gtsp.training.config import compose as configs
 from torch_gtsp.training.config.compose import Config, PathLike
 from torch_gtsp.training.config.loader import application
 from torch_gtsp.training.config.overrides import expand
-from torch_gtsp.training.divergence import TrainingDivergedError
+from torch_gtsp.training.divergence import is_divergence
 from torch_gtsp.training.experiment.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
 _SWEEP_FILE = "multirun.yaml"
@@ -99,9 +100,10 @@ class _Job:
         config = replace(configs.check(composed, runtime.choices), output_dir=runtime.output_dir)
         try:
             error: float | None = (_finished(config) or self.run(config))["validation_error"]
-        except TrainingDivergedError:
-            if not self.searching:
+        except Exception as failure:
+            if not (self.searching and is_divergence(failure)):
                 raise
+            warnings.warn(f"{failure} The trial counts as infinitely bad.", stacklevel=1)
             error = None
         # A search learns from a trial that diverged, and goes on.
         return math.inf if self.searching and (error is None or math.isnan(error)) else error
@@ -153,7 +155,8 @@ def _read_run(file: Path, root: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             "baseline": best,
         }
         del config["output_dir"]
-        return result, configs.flatten(config)
+        config["trainer"].pop("_target_", None)  # which, like most empty keys, older runs lack
+        return result, {k: v for k, v in configs.flatten(config).items() if v is not None}
     except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
         raise InputError(
             f"{file.parent} is not a run of `gtsp train`: its {METRICS_FILE} and {CONFIG_FILE} "
