@@ -7,6 +7,7 @@ from torch_gtsp.data.datasets.cache import cache_folder
 from torch_gtsp.data.datasets.citations import coauthorship, coauthorship_complex
 from torch_gtsp.data.datasets.completion import eu_power, la_traffic
 from torch_gtsp.data.datasets.eia import power
+from torch_gtsp.data.datasets.electrical import circuits, random_circuits
 from torch_gtsp.data.datasets.exchange import currency
 from torch_gtsp.data.datasets.generated import synthetic
 from torch_gtsp.data.datasets.intel_lab import heat
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "FlowDataset",
     "cache_folder",
+    "circuits",
     "coauthorship",
     "coauthorship_complex",
     "currency",
@@ -28,6 +30,7 @@ __all__ = [
     "la_traffic",
     "power",
     "qtraffic",
+    "random_circuits",
     "synthetic",
     "tntp",
 ]
