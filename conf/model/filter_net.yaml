@@ -1,6 +1,6 @@
 _target_: torch_gtsp.models.FilterNet
-# Any of the three kinds of filter.
-filters: [polynomial, coefficient, subdivision]
+# Any of the four kinds of filter.
+filters: [polynomial, coefficient, subdivision, solve]
 channels: 8
 blocks: 3
 degree: 2

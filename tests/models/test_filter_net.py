@@ -1,16 +1,18 @@
 import pytest
 import torch
 
-from torch_gtsp import nn
+from torch_gtsp import CellComplex, nn
 from torch_gtsp.data import Flows
 from torch_gtsp.data.datasets import synthetic
 from torch_gtsp.models import FilterNet, LinearInterpolation, simple_methods
+from torch_gtsp.models.filter_net.solve import SpatialSolve
 from torch_gtsp.training import fit, relative_squared_error
 
 LAYERS = {
     "polynomial": nn.LaplacianPolynomial,
     "coefficient": nn.ChangeOfCoefficient,
     "subdivision": nn.Subdivision,
+    "solve": nn.HodgeSolve,
 }
 
 
@@ -39,6 +41,28 @@ def test_untrained_it_is_linear_interpolation(monkeypatch):
     torch.testing.assert_close(model.predict(flows).mean, LinearInterpolation().predict(flows).mean)
 
 
+def test_it_interpolates_by_time_and_not_by_row():
+    flows, model = (
+        Flows.from_matrix([[0.0], [torch.nan], [10.0]], [[0], [1]], [0, 1, 10]),
+        FilterNet(),
+    )
+    model.prepare(flows)
+    assert model.predict(flows).mean.tolist() == pytest.approx([0, 1, 10])
+
+
+def test_its_solve_carries_readings_round_a_long_cycle():
+    ring = torch.stack([torch.arange(30), torch.arange(1, 31) % 30])
+    flow, known = torch.randn(1, 30, 1), torch.arange(30)[None] > 0
+    solve = SpatialSolve(1)
+    with torch.no_grad():
+        solve.logarithms.bias.copy_(torch.tensor([-9, 9, 9, 0]))
+    moves = solve(flow, torch.zeros(1, 30, 1), known, CellComplex.from_edge_index(ring))
+    assert not moves[known].any()
+    conserved, gradient = (flow + moves)[0, 0].tolist()
+    assert conserved == pytest.approx(float(flow[0, [1, -1]].mean()), abs=1e-3)
+    assert gradient == pytest.approx(-float(flow[0, 1:].sum()), abs=1e-2)
+
+
 @pytest.mark.parametrize("kind", LAYERS)
 def test_each_kind_of_filter_is_used_and_learns_only_if_chosen(kind):
     flows = with_gaps(synthetic(steps=24, edges=8), 0.3)
@@ -63,4 +87,4 @@ def test_the_loss_prices_the_harmonic_part():
 def test_it_fills_snapshots_and_edges_never_seen(steps):
     truth = synthetic(steps=steps, edges=12)
     flows = truth.with_values(truth.value.abs()).hide(truth.edge % 4 == 0)
-    assert (fit(flows, model=FilterNet(steps=3)).predict(flows).mean >= 0).all()
+    assert (fit(flows, model=FilterNet(list(LAYERS), steps=3)).predict(flows).mean >= 0).all()

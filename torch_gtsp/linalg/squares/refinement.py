@@ -101,8 +101,8 @@ class WeightedSystem:
 
 def _largest(table: Array, rows: Array | None = None) -> Array:
     """The largest size in each column, among these rows."""
-    sizes = np.abs(table)
+    sizes = np.abs(table.T, order="C")  # NumPy reduces a narrow table's columns slowly
     if rows is not None:
-        sizes *= rows[:, None]
-    found: Array = sizes.max(0, initial=0)
+        sizes *= rows
+    found: Array = sizes.max(1, initial=0)
     return found

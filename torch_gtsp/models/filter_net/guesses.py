@@ -12,54 +12,13 @@ from torch_gtsp.data import Flows
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.hodge import hodge_decompose
 from torch_gtsp.models.baselines import CurlFree, DivergenceFree, LineGraph
+from torch_gtsp.models.interpolation import NearestReadings
 from torch_gtsp.topology import CellComplex
 
 HINTS, CONTEXT = 11, 6
+_DEVIATION, _RESIDUAL = 3, 4  # among the hints
+SIGNALS = 3
 _DAY_BINS = 48
-
-
-@dataclass(frozen=True)
-class NearestReadings:
-    """For each slot of ``[steps, edges]``, its edge's nearest readings in time.
-
-    Attributes:
-        before: The step of the last reading up to this one, or else of the first after it.
-        after: The step of the first reading from this one on, or else of the last before it.
-        share: How far the slot is on the way from the one to the other.
-        found: Whether the edge has any reading.
-    """
-
-    before: Tensor
-    after: Tensor
-    share: Tensor
-    found: Tensor
-
-    @classmethod
-    def among(cls, known: Tensor, skip: int = 0) -> NearestReadings:
-        """The nearest readings that are at least ``skip`` steps away."""
-        steps = len(known)
-        step = torch.arange(steps, device=known.device)[:, None]
-        before = torch.where(known, step, -1).cummax(0).values
-        after = torch.where(known, step, steps).flip(0).cummin(0).values.flip(0)
-        if skip:
-            before = before.roll(skip, 0).masked_fill(step < skip, -1)
-            after = after.roll(-skip, 0).masked_fill(step >= steps - skip, steps)
-        before = torch.where(before < 0, after, before)
-        after = torch.where(after == steps, before, after)
-        share = torch.where(after > before, (step - before) / (after - before), 0)
-        found = after < steps
-        return cls(before.where(found, step), after.where(found, step), share, found)
-
-    def interpolate(self, x: Tensor) -> Tensor:
-        """The line through the two readings' entries of ``[steps, edges, ...]``."""
-        edges = x.shape[1]
-        edge, rows = torch.arange(edges, device=x.device), x.flatten(0, 1)
-        first, last = (
-            rows.index_select(0, (end * edges + edge).flatten()).view_as(x)
-            for end in (self.before, self.after)
-        )
-        share = self.share.to(x.dtype).view(*x.shape[:2], *[1] * (x.dim() - 2))
-        return first + share * (last - first)
 
 
 @dataclass(frozen=True)
@@ -67,16 +26,28 @@ class Guesses:
     """What is known about each slot of the grid before any learning.
 
     Attributes:
+        times: The time of each step.
         known: Whether the slot has a value, ``[steps, edges]``.
         base: That value, or a linear interpolation.
         hints: ``[steps, edges, HINTS]``, in the unit of the flows: ways in which it may be off.
         context: ``[steps, edges, CONTEXT]``, free of any unit: how far it can be trusted.
     """
 
+    times: Tensor
     known: Tensor
     base: Tensor
     hints: Tensor
     context: Tensor
+
+    def signals(self, window: slice) -> Tensor:
+        """``[steps, edges, SIGNALS]``: what is large on one edge when it is on those around it.
+
+        They are the distances from the window's mean, from the mean of the edge's readings, and
+        from the line through its other readings. Only the first is a gradient if the flows are.
+        """
+        base = self.base[window]
+        centred = base - base.mean(0) if len(base) > 1 else base
+        return torch.cat([centred[..., None], self.hints[window][..., [_DEVIATION, _RESIDUAL]]], -1)
 
 
 def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
@@ -84,7 +55,8 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
     z = flows.matrix()
     known = ~z.isnan()
     seen, z = known.any(0), z.nan_to_num()
-    near, others = NearestReadings.among(known), NearestReadings.among(known, skip=1)
+    times = flows.grid.times
+    near, others = (NearestReadings.among(known, times, skip=skip) for skip in (0, 1))
     base = near.interpolate(z)
     hints = z.new_zeros(*z.shape, HINTS, dtype=torch.float32)
     if seen.any() and not seen.all():
@@ -104,8 +76,8 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
     residual = (z - others.interpolate(z)) * (known & others.found)
     daily = _daily_profile(flows, (z - mean) * known, known)
     gradient = hodge_decompose(base.T, X).gradient.T
-    hints[..., 3] = base - mean
-    hints[..., 4] = near.interpolate(residual)
+    hints[..., _DEVIATION] = base - mean
+    hints[..., _RESIDUAL] = near.interpolate(residual)
     hints[..., 5] = z.gather(0, near.after) - z.gather(0, near.before)
     hints[..., 6] = daily
     hints[..., 7] = daily - near.interpolate(daily)
@@ -123,7 +95,7 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
         back.minimum(ahead).log1p() / 2,
         back.maximum(ahead).log1p() / 2,
     ]
-    return Guesses(known, base, hints, torch.stack([part.float() for part in context], -1))
+    return Guesses(times, known, base, hints, torch.stack([part.float() for part in context], -1))
 
 
 def _daily_profile(flows: Flows, deviation: Tensor, known: Tensor) -> Tensor:

@@ -15,15 +15,18 @@ from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.filter_net.guesses import (
     CONTEXT,
     HINTS,
+    SIGNALS,
     Guesses,
-    NearestReadings,
     first_guesses,
 )
+from torch_gtsp.models.filter_net.solve import SpatialSolve
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
+from torch_gtsp.models.interpolation import NearestReadings
 from torch_gtsp.nn import ChangeOfCoefficient, HodgeLearningLoss, LaplacianPolynomial, Subdivision
 from torch_gtsp.topology import CellComplex
 
-_FILTERS = "polynomial", "coefficient", "subdivision"
+_LOCAL_FILTERS = "polynomial", "coefficient", "subdivision"
+_FILTERS = *_LOCAL_FILTERS, "solve"
 _SLOTS_PER_STEP = 2**13
 _EMBEDDING, _GATE_WIDTH = 4, 16
 
@@ -45,7 +48,8 @@ class FilterNet(Imputer):
     Args:
         filters: The kinds of filter in each block. ``"polynomial"`` passes signals between edges,
             ``"coefficient"`` maps each edge's values at nearby times, and ``"subdivision"`` is a
-            polynomial on the complex with every edge halved.
+            polynomial on the complex with every edge halved. ``"solve"`` comes once, before the
+            blocks, and carries each step's readings to all its edges by ``HodgeSolve``.
         channels: The number of signals on each edge.
         blocks: The number of blocks. Every other one ignores the direction of the edges.
         degree: The degree of the polynomials.
@@ -60,7 +64,7 @@ class FilterNet(Imputer):
 
     def __init__(
         self,
-        filters: Sequence[str] = _FILTERS,
+        filters: Sequence[str] = _LOCAL_FILTERS,
         *,
         channels: int = 8,
         blocks: int = 3,
@@ -92,13 +96,15 @@ class FilterNet(Imputer):
         self.filters, self.harmonic_weight = tuple(filters), harmonic_weight
         self.steps, self.learning_rate = steps, learning_rate
         self.context = nn.Linear(CONTEXT + _EMBEDDING, _GATE_WIDTH)
-        self.lift = nn.Linear(HINTS, channels, bias=False)
+        self.solve = SpatialSolve(_GATE_WIDTH) if "solve" in self.filters else None
+        hints = HINTS + (0 if self.solve is None else 2 * SIGNALS)
+        self.lift = nn.Linear(hints, channels, bias=False)
         self.blocks = nn.ModuleList(
             _Block(self.filters, channels, degree, signed=index % 2 == 0, lag=3**index)
             for index in range(blocks)
         )
         # The network starts as the interpolation itself.
-        self.readout = nn.Linear(_GATE_WIDTH, HINTS + channels)
+        self.readout = nn.Linear(_GATE_WIDTH, hints + channels)
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
@@ -175,7 +181,11 @@ class FilterNet(Imputer):
         has_history = guesses.known.any(0).to(like.device) & (len(guesses.known) > 1)
         embedding = (self.embedding * has_history[:, None]).expand(len(known), -1, -1)
         context = self.context(torch.cat([guesses.context[window].to(like), embedding], -1)).tanh()
-        near = NearestReadings.among(known)
+        if self.solve is not None:
+            signals = guesses.signals(window) / float(self.error_scale or math.inf)
+            moves = self.solve(signals.to(like), context, known, self._complex)
+            hints = torch.cat([hints, moves], -1)
+        near = NearestReadings.among(known, guesses.times[window].to(like.device))
         x = self.lift(hints)
         for block in self.blocks:
             x = x + block(x, context, near, self._complex)
