@@ -2,19 +2,19 @@
 
 from experiments import _study, benchmark
 
+LOCAL = ["polynomial", "coefficient", "subdivision"]
 VARIANTS = {
-    "filter_net": {},
-    "no polynomial": {"model.filters": ["coefficient", "subdivision"]},
-    "no coefficient": {"model.filters": ["polynomial", "subdivision"]},
-    "no subdivision": {"model.filters": ["polynomial", "coefficient"]},
     "no filters": {"model.filters": []},
-    "plain loss": {"model.harmonic_weight": 0},
+    **{f"{kind} alone": {"model.filters": [kind]} for kind in [*LOCAL, "solve"]},
+    "all but the solve": {"model.filters": LOCAL},
+    "all": {},
+    "no filters, plain loss": {"model.filters": [], "model.harmonic_weight": 0},
 }
 
 
 def main(argv=None):
     parser = _study.parser(__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="how many seeds")
+    parser.add_argument("--seeds", type=int, default=1, help="how many seeds")
     args = parser.parse_args(argv)
     series = {name: case for name, case in benchmark.CASES.items() if case is benchmark.POINTS}
     rows = []

@@ -187,7 +187,8 @@ def _problem(
     X: CellComplex, k: int, divergence: bool, curl: bool, terms: tuple[Term, ...], latent: int
 ) -> ConstrainedLeastSquares:
     """The solver for these rows, which stays with the complex."""
-    parts = [torch.as_tensor(part) for index, _, factors, _ in terms for part in (index, factors)]
+    pairs = [(cells, torch.as_tensor(given, dtype=torch.float64)) for cells, _, given, _ in terms]
+    parts = [part.cpu() for pair in pairs for part in pair]
     if any(part.requires_grad for part in parts):
         raise InputError("A term's coefficients are constants. Learn its weight or its target.")
     kept: list[Any] = X.cached(("quadratic", k, divergence, curl, latent, len(terms)), list)
@@ -199,7 +200,7 @@ def _problem(
 
     width, none = X.shape[k] + latent, torch.zeros(0, dtype=torch.long)
     blocks = [X.incidence(k)] * divergence + ([X.incidence(k + 1).T] if curl else [])
-    blocks += [_term_matrix(term, i, width) for i, term in enumerate(terms)]
+    blocks += [_term_matrix(*pair, i, width) for i, pair in enumerate(pairs)]
     empty = SparseMatrix.from_sorted(none, none, none.double(), (0, width))
     stack = SparseMatrix.stack([empty, *(block.to("cpu") for block in blocks)])
     found = ConstrainedLeastSquares(csr_array(stack.to_scipy(copy=False)))
@@ -207,8 +208,8 @@ def _problem(
     return found
 
 
-def _term_matrix(term: Term, place: int, width: int) -> SparseMatrix:
-    index, factors = term[0].cpu(), torch.as_tensor(term[2], dtype=torch.float64).cpu()
+def _term_matrix(index: Tensor, factors: Tensor, place: int, width: int) -> SparseMatrix:
+    index, factors = index.cpu(), factors.cpu()
     if index.numel() and not (index.min() >= 0 and index.max() < width):
         raise InputError(
             f"terms[{place}].cells must be from 0 to {width - 1}, but goes from "
