@@ -1,4 +1,4 @@
-from experiments import coauthorship, completion, heat, roads, unseen_city
+from experiments import circuits, coauthorship, completion, heat, roads, unseen_city
 
 
 def small(study, folder):
@@ -33,3 +33,8 @@ def test_a_finished_fold_is_not_filled_again(tmp_path, monkeypatch):
 def test_conservation_carries_over_to_an_unseen_graph(tmp_path):
     errors = small(unseen_city, tmp_path).groupby("method")["error"].mean()
     assert errors["flow_net"] < errors["edge mean"]
+
+
+def test_a_solve_learns_currents_sooner_than_messages_do(tmp_path):
+    errors = small(circuits, tmp_path).groupby("method")["rmse"].mean()
+    assert errors["HodgeSolve"] < errors["HodgeConv"] <= 1.1 * errors["zero"]

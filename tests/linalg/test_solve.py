@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import scipy.sparse
 import torch
@@ -12,8 +14,11 @@ def system():
     return root @ root.T + torch.eye(8), torch.randn(8, 3, dtype=torch.float64)
 
 
+@pytest.mark.parametrize("missing", [[], ["cholespy"]])
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])
-def test_both_solvers_agree_with_lapack_in_any_unit(system, unit):
+def test_both_solvers_agree_with_lapack_in_any_unit(system, unit, missing, monkeypatch):
+    for package in missing:
+        monkeypatch.setitem(sys.modules, package, None)
     matrix, b = system
     b[:, 0] = 0
     expected = torch.linalg.solve(matrix, b)

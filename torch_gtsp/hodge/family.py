@@ -121,7 +121,7 @@ def _matrices(filters: Sequence[Any], X: CellComplex, k: int) -> list[SparseMatr
                 f"Each filter must be a real matrix of shape {[X.shape[k]] * 2}, but filter {i} is "
                 f"{matrix.values.dtype} of shape {list(matrix.shape)}."
             )
-    return matrices
+    return [matrix.with_values(matrix.values.double()) for matrix in matrices]
 
 
 @dataclass(frozen=True)

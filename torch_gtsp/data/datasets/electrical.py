@@ -23,7 +23,7 @@ _PROVENANCE = Provenance(
     notes=("Circuits in which no current flows are left out.",),
 )
 _COLUMNS = "row", "col", "components", "resistances", "edge_voltage", "edge_current"
-# Shockley's diode, as a small silicon one, and the leak that keeps a cut-off node's voltage defined.
+# Shockley's law for a small silicon diode, and a leak that defines a cut-off node's voltage.
 _SATURATION_AMPERES, _THERMAL_VOLTS, _LEAK_SIEMENS = 2.5e-9, 0.045, 1e-9
 _DIODE_SHARE = 0.2
 
