@@ -33,6 +33,8 @@ nav:
   - Signals:
       - Complexes: complexes.md
       - Layers in your own model: layers.md
+      - The solve as a layer: solve.md
+      - "Tutorial: Ohm's law and the diode": tutorial.md
       - The learning problem: learning.md
       - Spectra and bands: spectra.md
       - Groups: groups.md
@@ -58,6 +60,7 @@ nav:
       - Flow completion: studies/completion.md
       - An unseen city: studies/unseen_city.md
       - Power interchange: studies/interchange.md
+      - Circuits: studies/circuits.md
       - Projective plane: studies/projective_plane.md
       - Toric code: studies/toric_code.md
   - API:

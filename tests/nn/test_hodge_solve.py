@@ -131,6 +131,13 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(kite):
     assert_close(weights.grad, -boundary[:, 0] * (boundary @ x))
 
 
+@pytest.mark.filterwarnings("error::torch_gtsp.linalg.ConvergenceWarning")
+def test_a_gradient_that_overflowed_passes_through(kite):
+    x = rand(5).requires_grad_()
+    solve(x, kite, divergence=inf).backward(torch.full_like(x, inf))
+    assert not x.grad.isfinite().any()
+
+
 def test_each_signal_may_have_weights_and_gaps_of_its_own(kite):
     x, f, d, source = rand(3, 5, 2), rand(3, 5, 1), rand(4, 2), rand(3, 4, 1)
     x[0, 1, 0] = x[2, :3, 1] = nan

@@ -14,7 +14,7 @@ _HEAVY = 24  # a row with more entries would put too many in the normal equation
 _DAMPING = 1e-12
 _SOLVES = 10  # that one factor usually serves
 _MOST_STEPS = 10_000
-TIE_BREAK = 1e-8  # the relative weight of a wish that only decides among equal minima
+TIE_BREAK = 1e-8  # the relative weight of a term that only decides among equal minima
 
 
 class LeastSquares:

@@ -43,7 +43,7 @@ def minimize_squares(
         Infeasible: If the constraints can't all hold.
     """
     y = _solve(problem, precision, True, own, weights, entries, None, x, target, None)[0]
-    if own.all():
+    if not metric[own == 0].any():
         return y
     loose = torch.from_numpy(problem.undetermined(own.detach().numpy(), weights.detach().numpy()))
     if not metric[loose].any():

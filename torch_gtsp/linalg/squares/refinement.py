@@ -49,6 +49,8 @@ class WeightedSystem:
         # The solution may be zero, so its error is also measured against what went in.
         curvature = np.max(weights.own + weights.soft, where=~weights.fixed, initial=0) or 1.0
         size = np.max([_largest(x), _largest(target), _largest(pull) / curvature], axis=0)
+        if not np.isfinite(size).all():  # a gradient that overflowed, which a loss scaler expects
+            return np.full_like(pull, np.nan), np.full_like(target, np.nan), 0.0
         given = pull, target, size.clip(np.finfo(float).tiny), tolerance
         if self.budget:
             if tolerance not in self._iterated:

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from torch_gtsp.data import Flows
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models.base import Estimate, Imputer
-from torch_gtsp.models.filter_net.guesses import (
+from torch_gtsp.models.filter_net.inputs import (
     CONTEXT,
-    HINTS,
+    PREDICTORS,
     SIGNALS,
-    Guesses,
-    first_guesses,
+    Inputs,
+    inputs_of,
 )
 from torch_gtsp.models.filter_net.solve import SpatialSolve
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
@@ -35,15 +35,15 @@ _EMBEDDING, _GATE_WIDTH = 4, 16
 class _Draw:
     number: int
     held: Tensor
-    guesses: Guesses
+    inputs: Inputs
 
 
 class FilterNet(Imputer):
     """Learns to correct a linear interpolation, by restoring observed cells that it hides.
 
-    The correction is a sum of filtered hints, such as the part of the interpolation that is not a
-    gradient. Gates between the filters weigh each cell by its edge and by how far it is from a
-    reading. Nothing else is nonlinear, so the correction scales with the flows.
+    The correction is a sum of filtered predictors, such as the part of the interpolation that is
+    not a gradient. Gates between the filters weigh each cell by its edge and by how far it is from
+    a reading. Nothing else is nonlinear, so the correction scales with the flows.
 
     Args:
         filters: The kinds of filter in each block. ``"polynomial"`` passes signals between edges,
@@ -59,7 +59,7 @@ class FilterNet(Imputer):
         learning_rate: Adam's peak learning rate.
     """
 
-    hint_scale: Tensor
+    hint_scale: Tensor  # of the predictors; checkpoints store it under this name
     error_scale: Tensor
 
     def __init__(
@@ -97,14 +97,14 @@ class FilterNet(Imputer):
         self.steps, self.learning_rate = steps, learning_rate
         self.context = nn.Linear(CONTEXT + _EMBEDDING, _GATE_WIDTH)
         self.solve = SpatialSolve(_GATE_WIDTH) if "solve" in self.filters else None
-        hints = HINTS + (0 if self.solve is None else 2 * SIGNALS)
-        self.lift = nn.Linear(hints, channels, bias=False)
+        predictors = PREDICTORS + (0 if self.solve is None else 2 * SIGNALS)
+        self.lift = nn.Linear(predictors, channels, bias=False)
         self.blocks = nn.ModuleList(
             _Block(self.filters, channels, degree, signed=index % 2 == 0, lag=3**index)
             for index in range(blocks)
         )
         # The network starts as the interpolation itself.
-        self.readout = nn.Linear(_GATE_WIDTH, hints + channels)
+        self.readout = nn.Linear(_GATE_WIDTH, predictors + channels)
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
@@ -115,39 +115,39 @@ class FilterNet(Imputer):
         self._seed = int(torch.randint(2**31, ()))
         self._draw = self._make_draw(0)
         self.embedding = nn.Parameter(torch.zeros(flows.num_edges, _EMBEDDING))
-        held, guesses = self._draw.held, self._draw.guesses
+        held, inputs = self._draw.held, self._draw.inputs
         size = _root_mean_square(self._target.nan_to_num().flatten())
-        error = _root_mean_square((self._target - guesses.base)[held])
-        hints = _root_mean_square(guesses.hints.flatten(0, 1).double())
-        # A hint that is only rounding noise must not be blown up to the size of the others.
-        self.register_buffer("hint_scale", torch.where(hints > 1e-6 * size, 1 / hints, 0))
+        error = _root_mean_square((self._target - inputs.base)[held])
+        predictors = _root_mean_square(inputs.predictors.flatten(0, 1).double())
+        # A predictor that is only rounding noise must not be blown up to the size of the others.
+        self.register_buffer("hint_scale", torch.where(predictors > 1e-6 * size, 1 / predictors, 0))
         self.register_buffer("error_scale", error * (error > 1e-12 * size))
         # Only the held cells count in the misfit, but all count in the harmonic part.
         weight = self.harmonic_weight * float(held.double().mean().sqrt())
         self._objective = HodgeLearningLoss(fidelity=1.0, harmonic_weight=weight)
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:
-        # Guesses cover the whole table, so one draw serves about as many steps as it has windows.
+        # Inputs cover the whole table, so one draw serves about as many steps as it has windows.
         number = step // max(len(self._target) // self._window, 4)
         if self._draw.number != number:
             self._draw = self._make_draw(number)
-        held, guesses = self._draw.held, self._draw.guesses
+        held, inputs = self._draw.held, self._draw.inputs
         window = self._random_window(held, generator)
-        correction = self._correct(guesses, window)
+        correction = self._correct(inputs, window)
         if not correction.isfinite().all():
             return correction.sum()  # which the loop reports as divergence
-        wanted = ((self._target[window] - guesses.base[window]) / float(self.error_scale or 1)).T
+        wanted = ((self._target[window] - inputs.base[window]) / float(self.error_scale or 1)).T
         mask = held[window].T.to(correction.device)
         loss: Tensor = self._objective(correction.T, wanted.to(correction), self._complex, mask)
         return loss / math.sqrt(int(held.sum()) * len(correction) / len(held) + 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self._check_prepared()
-        guesses = first_guesses(flows, self._complex.to("cpu"))
-        estimate, margin = guesses.base.clone(), self._window // 4
+        inputs = inputs_of(flows, self._complex.to("cpu"))
+        estimate, margin = inputs.base.clone(), self._window // 4
         for start in range(0, len(estimate), 2 * margin):
             first = max(start - margin, 0)
-            correction = self._correct(guesses, slice(first, start + 3 * margin))
+            correction = self._correct(inputs, slice(first, start + 3 * margin))
             kept = correction[start - first :][: 2 * margin]
             estimate[start : start + 2 * margin] += (self.error_scale * kept.double()).cpu()
         if not (flows.value < 0).any():
@@ -163,8 +163,8 @@ class FilterNet(Imputer):
     def _make_draw(self, number: int) -> _Draw:
         flows, generator = self._flows, torch.Generator().manual_seed(self._seed + number)
         rest = flows.hide(hold_out(flows, generator, TRAINING_SHARE, self._gap))
-        guesses = first_guesses(rest, self._complex.to("cpu"))
-        return _Draw(number, ~self._target.isnan() & ~guesses.known, guesses)
+        inputs = inputs_of(rest, self._complex.to("cpu"))
+        return _Draw(number, ~self._target.isnan() & ~inputs.known, inputs)
 
     def _random_window(self, held: Tensor, generator: torch.Generator) -> slice:
         """A window around a held cell, so that no step is spent where nothing was observed."""
@@ -172,24 +172,24 @@ class FilterNet(Imputer):
         start = max(min(middle - self._window // 2, len(held) - self._window), 0)
         return slice(start, start + self._window)
 
-    def _correct(self, guesses: Guesses, window: slice) -> Tensor:
+    def _correct(self, inputs: Inputs, window: slice) -> Tensor:
         like = self.embedding
         self._complex = self._complex.to(like.device)
-        known = guesses.known[window].to(like.device)
-        hints = guesses.hints[window].to(like) * self.hint_scale.to(like)
+        known = inputs.known[window].to(like.device)
+        predictors = inputs.predictors[window].to(like) * self.hint_scale.to(like)
         # Where an edge is one cell, its own parameters could only learn that cell by heart.
-        has_history = guesses.known.any(0).to(like.device) & (len(guesses.known) > 1)
+        has_history = inputs.known.any(0).to(like.device) & (len(inputs.known) > 1)
         embedding = (self.embedding * has_history[:, None]).expand(len(known), -1, -1)
-        context = self.context(torch.cat([guesses.context[window].to(like), embedding], -1)).tanh()
+        context = self.context(torch.cat([inputs.context[window].to(like), embedding], -1)).tanh()
         if self.solve is not None:
-            signals = guesses.signals(window) / float(self.error_scale or math.inf)
+            signals = inputs.signals(window) / float(self.error_scale or math.inf)
             moves = self.solve(signals.to(like), context, known, self._complex)
-            hints = torch.cat([hints, moves], -1)
-        near = NearestReadings.among(known, guesses.times[window].to(like.device))
-        x = self.lift(hints)
+            predictors = torch.cat([predictors, moves], -1)
+        near = NearestReadings.among(known, inputs.times[window].to(like.device))
+        x = self.lift(predictors)
         for block in self.blocks:
             x = x + block(x, context, near, self._complex)
-        correction: Tensor = (torch.cat([hints, x], -1) * self.readout(context)).sum(-1)
+        correction: Tensor = (torch.cat([predictors, x], -1) * self.readout(context)).sum(-1)
         return correction * ~known
 
 
@@ -228,10 +228,10 @@ class _Block(nn.Module):
             y = self.polynomial(x, X)
         if self.fine is not None:
             y = y + self.halve.pool(self.fine(*self.halve(x, X)), X) / 2
-        # What an edge's own readings explain is in the interpolation. Only the rest is news.
-        free, pinned = y.tensor_split(2, -1)
-        pinned = pinned - near.interpolate(pinned) * near.found[..., None]
-        return torch.cat([free, pinned], -1).mul(after)
+        # What an edge's own readings explain is in the interpolation. Only the rest can add to it.
+        plain, residual = y.tensor_split(2, -1)
+        residual = residual - near.interpolate(residual) * near.found[..., None]
+        return torch.cat([plain, residual], -1).mul(after)
 
 
 def _root_mean_square(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Cheap first guesses at each cell, from which a network has only a correction left to learn."""
+"""A first estimate of each cell, and the predictors from which a network learns its error."""
 
 from __future__ import annotations
 
@@ -15,28 +15,28 @@ from torch_gtsp.models.baselines import CurlFree, DivergenceFree, LineGraph
 from torch_gtsp.models.interpolation import NearestReadings
 from torch_gtsp.topology import CellComplex
 
-HINTS, CONTEXT = 11, 6
-_DEVIATION, _RESIDUAL = 3, 4  # among the hints
+PREDICTORS, CONTEXT = 11, 6
+_DEVIATION, _RESIDUAL = 3, 4  # among the predictors
 SIGNALS = 3
 _DAY_BINS = 48
 
 
 @dataclass(frozen=True)
-class Guesses:
+class Inputs:
     """What is known about each slot of the grid before any learning.
 
     Attributes:
         times: The time of each step.
         known: Whether the slot has a value, ``[steps, edges]``.
         base: That value, or a linear interpolation.
-        hints: ``[steps, edges, HINTS]``, in the unit of the flows: ways in which it may be off.
+        predictors: ``[steps, edges, PREDICTORS]``, of its error, in the unit of the flows.
         context: ``[steps, edges, CONTEXT]``, free of any unit: how far it can be trusted.
     """
 
     times: Tensor
     known: Tensor
     base: Tensor
-    hints: Tensor
+    predictors: Tensor
     context: Tensor
 
     def signals(self, window: slice) -> Tensor:
@@ -47,18 +47,20 @@ class Guesses:
         """
         base = self.base[window]
         centred = base - base.mean(0) if len(base) > 1 else base
-        return torch.cat([centred[..., None], self.hints[window][..., [_DEVIATION, _RESIDUAL]]], -1)
+        return torch.cat(
+            [centred[..., None], self.predictors[window][..., [_DEVIATION, _RESIDUAL]]], -1
+        )
 
 
-def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
-    """The guesses from the observed cells of ``flows``, which lie on the edges of ``X``."""
+def inputs_of(flows: Flows, X: CellComplex) -> Inputs:
+    """The inputs from the observed cells of ``flows``, which lie on the edges of ``X``."""
     z = flows.matrix()
     known = ~z.isnan()
     seen, z = known.any(0), z.nan_to_num()
     times = flows.grid.times
     near, others = (NearestReadings.among(known, times, skip=skip) for skip in (0, 1))
     base = near.interpolate(z)
-    hints = z.new_zeros(*z.shape, HINTS, dtype=torch.float32)
+    predictors = z.new_zeros(*z.shape, PREDICTORS, dtype=torch.float32)
     if seen.any() and not seen.all():
         # Nothing in time speaks for these edges, so the network's simple methods have to.
         partial = Flows.from_matrix(
@@ -69,21 +71,23 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
             for method in (LineGraph(), DivergenceFree(), CurlFree())
         )
         base = base.where(seen, smooth)
-        hints[..., 0] = (conserved - base) * ~seen
-        hints[..., 1] = (gradient - base) * ~seen
-        hints[..., 2] = base * ~seen
+        predictors[..., 0] = (conserved - base) * ~seen
+        predictors[..., 1] = (gradient - base) * ~seen
+        predictors[..., 2] = base * ~seen
     mean = z.sum(0) / known.sum(0).clamp_min(1) * seen + base.mean(0) * ~seen
     residual = (z - others.interpolate(z)) * (known & others.found)
     daily = _daily_profile(flows, (z - mean) * known, known)
     gradient = hodge_decompose(base.T, X).gradient.T
-    hints[..., _DEVIATION] = base - mean
-    hints[..., _RESIDUAL] = near.interpolate(residual)
-    hints[..., 5] = z.gather(0, near.after) - z.gather(0, near.before)
-    hints[..., 6] = daily
-    hints[..., 7] = daily - near.interpolate(daily)
-    hints[..., 8] = base - gradient
-    hints[..., 9] = gradient - gradient.mean(0)
-    hints[..., 10] = base if len(z) == 1 else hints[..., 8] - near.interpolate(hints[..., 8])
+    predictors[..., _DEVIATION] = base - mean
+    predictors[..., _RESIDUAL] = near.interpolate(residual)
+    predictors[..., 5] = z.gather(0, near.after) - z.gather(0, near.before)
+    predictors[..., 6] = daily
+    predictors[..., 7] = daily - near.interpolate(daily)
+    predictors[..., 8] = base - gradient
+    predictors[..., 9] = gradient - gradient.mean(0)
+    predictors[..., 10] = (
+        base if len(z) == 1 else predictors[..., 8] - near.interpolate(predictors[..., 8])
+    )
 
     step = torch.arange(len(z))[:, None]
     back, ahead = (step - near.before).abs().float(), (near.after - step).abs().float()
@@ -95,7 +99,9 @@ def first_guesses(flows: Flows, X: CellComplex) -> Guesses:
         back.minimum(ahead).log1p() / 2,
         back.maximum(ahead).log1p() / 2,
     ]
-    return Guesses(times, known, base, hints, torch.stack([part.float() for part in context], -1))
+    return Inputs(
+        times, known, base, predictors, torch.stack([part.float() for part in context], -1)
+    )
 
 
 def _daily_profile(flows: Flows, deviation: Tensor, known: Tensor) -> Tensor:
