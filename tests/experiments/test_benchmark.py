@@ -19,7 +19,7 @@ def test_the_benchmark_takes_a_users_model_and_repeats_no_run(tmp_path, monkeypa
     assert errors["linear"] == pytest.approx(errors["linear interpolation"])
     assert table["ratio"][3:].min() == 1
     assert (tmp_path / "benchmark.png").exists()
-    monkeypatch.setattr(benchmark, "train", None)
+    monkeypatch.setattr(benchmark, "fit", None)
     pd.testing.assert_frame_equal(benchmark.main(words), table)
 
 
