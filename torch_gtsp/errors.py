@@ -15,6 +15,10 @@ class InputTypeError(InputError, TypeError):
     """An argument or a setting is of the wrong type."""
 
 
+class NotFiniteError(InputError, FloatingPointError):
+    """A layer was given NaN or infinity, as happens when the network before it has diverged."""
+
+
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     """``value`` as an int in this range, or an error that names it. NumPy's integers count."""
     number = None

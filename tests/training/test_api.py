@@ -173,6 +173,12 @@ def test_divergence_is_reported(own, flows):
         fit(flows, config_dir=own, model="level", trainer={"learning_rate": 1e200})
 
 
+@pytest.mark.parametrize("model", ["flow_net", "filter_net"])
+def test_divergence_before_a_solve_is_reported(flows, model):
+    with pytest.raises(InputError, match="diverged"):
+        fit(flows, model, trainer={"learning_rate": 1e30, "steps": 5})
+
+
 def test_an_interrupt_reaches_the_caller(own, flows, monkeypatch):
     monkeypatch.setenv("STOP_TRAINING", "SIGINT@3")
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)

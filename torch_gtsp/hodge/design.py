@@ -104,6 +104,7 @@ def _largest_eigenvalue(X: CellComplex, k: int) -> float:
     bound = 0.0
     for half in ("lower", "upper"):
         shift = laplacian_shift(X, k, half, False, None)
+        assert shift.diagonal is not None
         x = torch.ones_like(shift.diagonal)
         for _ in range(20 if len(x) else 0):
             image = shift.diagonal * x - shift @ x

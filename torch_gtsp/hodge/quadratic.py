@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gtsp.errors import InputError
+from torch_gtsp.errors import InputError, NotFiniteError
 from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.linalg.squares.minimize import FINEST_PRECISION, minimize_squares
@@ -120,7 +120,7 @@ def _fidelity(x: Tensor, fidelity: Values, k: int, metric: Tensor | None) -> _Sq
         return _squares(x, ("fidelity", "x", cell_name(k)), x.shape[-2], fidelity, x, metric)
     known = x.masked_fill(gaps.to(x.device), 0)
     if not _is_finite(known):
-        raise InputError("x must be finite, or NaN where it is unknown, but holds infinity.")
+        raise NotFiniteError("x must be finite, or NaN where it is unknown, but holds infinity.")
     own = _fidelity(known, fidelity, k, metric)
     for axis in (axis for axis in range(x.dim()) if axis != x.dim() - 2):
         first = gaps.narrow(axis, 0, 1)
@@ -143,12 +143,13 @@ def _squares(
     if not values.min(initial=0) >= 0:
         at = (~(weights >= 0)).nonzero()[0]
         place = f" at {noun[:-1]} {int(at[-2])}" if weights.shape[-2] > 1 else ""
-        raise InputError(
-            f"{name} must be at least 0, but is {values[tuple(at.tolist())]:g}{place}. To keep "
+        value = values[tuple(at.tolist())]
+        raise (InputError if value < 0 else NotFiniteError)(
+            f"{name} must be at least 0, but is {value:g}{place}. To keep "
             "learned weights positive, pass them through exp or softplus."
         )
     if target is not x and not _is_finite(targets):
-        raise InputError(
+        raise NotFiniteError(
             f"{target_name} must be finite. To leave a value free, set its {name} to 0."
         )
     if metric is not None:
@@ -222,8 +223,8 @@ def _term_matrix(index: Tensor, factors: Tensor, place: int, width: int) -> Spar
         )
     rows = torch.arange(index.shape[1]).expand_as(index)
     factors = (factors[:, None] if factors.dim() == 1 else factors).expand_as(index)
-    entries = (part.flatten() for part in (rows, index, factors))
-    return SparseMatrix.from_entries(*entries, (index.shape[1], width))
+    shape = index.shape[1], width
+    return SparseMatrix.from_entries(rows.flatten(), index.flatten(), factors.flatten(), shape)
 
 
 def _weighted_curl(

@@ -21,7 +21,7 @@ class LearnedMatrix:
         self._transposed: Tensor | None = None
 
     def __matmul__(self, x: Tensor) -> Tensor:
-        return on_columns(lambda columns: _Product.apply(columns, self.values, self), x)
+        return on_columns(lambda columns: _Product.apply(columns, self.values, self), x)  # type: ignore[no-untyped-call]
 
     def _transpose(self, values: Tensor) -> LearnedMatrix:
         pattern = self.pattern

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -57,7 +57,7 @@ def flatten(value: Any, tensors: list[Tensor], integers: list[int] | None) -> st
     if isinstance(value, Integral):  # NumPy's
         return f"#{int(value)}"
     if isinstance(value, Real):
-        return f"={constant(value)}"
+        return f"={constant(cast(float, value))}"
     name, parts = ("tuple", value) if isinstance(value, (tuple, list)) else value._recipe()
     words = [flatten(part, tensors, integers) for part in parts]
     return ";".join([*words, f"{name}/{len(parts)}"])

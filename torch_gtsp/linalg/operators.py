@@ -18,6 +18,7 @@ from torch import Tensor
 from torch_gtsp.linalg.operands import flatten, unflatten
 from torch_gtsp.linalg.tracing import (
     differentiating,
+    is_jit_traced,
     is_traced,
     is_transformed,
     unwrapped,
@@ -77,7 +78,7 @@ def operator(
             integers: list[int] | None
             declared = outputs(*args)
             listed = declared if isinstance(declared, list) else [declared]
-            if not traced or torch.jit.is_tracing():  # whose graphs can't hold symbolic sizes
+            if not traced or is_jit_traced():  # whose graphs can't hold symbolic sizes
                 integers = sizes = None
             else:
                 integers, sizes = [], [size for shape, _ in listed for size in shape]
@@ -86,7 +87,7 @@ def operator(
                 results = " ".join([f"{dtype}/{len(shape)}" for shape, dtype in listed])
                 found = opaque(tensors, integers or None, layout, sizes or None, results, "")
             else:
-                found = _Transformed.apply(_Call(definition, (), layout), *tensors)
+                found = _Transformed.apply(_Call(definition, (), layout), *tensors)  # type: ignore[no-untyped-call]
             return tuple(found) if isinstance(declared, list) else found[0]
 
         return call  # type: ignore[return-value]
@@ -260,7 +261,7 @@ class _Transformed(torch.autograd.Function):
         tensors = ctx.saved_tensors
         places = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         call = ctx.call.derived(len(tensors), places)
-        found = _Transformed.apply(call, *tensors, *_upstream(ctx, grads))
+        found = _Transformed.apply(call, *tensors, *_upstream(ctx, grads))  # type: ignore[no-untyped-call]
         return None, *_spread(found, places, len(tensors))
 
     @staticmethod
@@ -270,7 +271,7 @@ class _Transformed(torch.autograd.Function):
         places = [i for i, tangent in enumerate(tangents) if tangent is not None]
         count = len(tensors) + len(zeros)
         call = ctx.call.derived(len(tensors), places).derived(count, range(len(tensors), count))
-        found = _Transformed.apply(call, *tensors, *zeros, *(tangents[i] for i in places))
+        found = _Transformed.apply(call, *tensors, *zeros, *(tangents[i] for i in places))  # type: ignore[no-untyped-call]
         return tuple(_spread(found, ctx.places, len(ctx.results)))
 
     @staticmethod
@@ -280,12 +281,12 @@ class _Transformed(torch.autograd.Function):
         if signals is not None and signals >= set(moved):
             for i in signals - set(moved):
                 moved[i] = tensors[i].expand(info.batch_size, *tensors[i].shape)
-            return _Transformed.apply(call, *(moved.get(i, t) for i, t in enumerate(tensors))), 0
+            return _Transformed.apply(call, *(moved.get(i, t) for i, t in enumerate(tensors))), 0  # type: ignore[no-untyped-call]
         samples = (
             [moved[i][n] if i in moved else tensor for i, tensor in enumerate(tensors)]
             for n in range(info.batch_size)
         )
-        each = [_Transformed.apply(call, *sample) for sample in samples]
+        each = [_Transformed.apply(call, *sample) for sample in samples]  # type: ignore[no-untyped-call]
         return tuple(torch.stack(results) for results in zip(*each, strict=True)), 0
 
 

@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.operands import Recipe, build, builder, flatten
 from torch_gtsp.linalg.operators import operator
-from torch_gtsp.linalg.tracing import UNTRACEABLE, build_untraced, is_traced
+from torch_gtsp.linalg.tracing import UNTRACEABLE, build_untraced, is_jit_traced, is_traced
 
 _T = TypeVar("_T")
 _INT64_MAX = 2**63 - 1
@@ -306,7 +306,7 @@ class DeferredMatrix(SparseMatrix):
     @eager
     def _build(self) -> dict[str, Any]:
         """Become the matrix itself, when more is asked than a product."""
-        if torch.jit.is_tracing() and "graph_boundary" in flatten(self, [], []):
+        if is_jit_traced() and "graph_boundary" in flatten(self, [], []):
             raise RuntimeError(UNTRACEABLE)
         matrix = build_untraced(lambda: build(self._made_by))
         self.starts, self.columns, self.values = matrix.starts, matrix.columns, matrix.values

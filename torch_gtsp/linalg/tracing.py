@@ -30,6 +30,11 @@ def is_traced() -> bool:
     return torch.compiler.is_dynamo_compiling() or torch._C._is_tracing() or _is_faked()
 
 
+def is_jit_traced() -> bool:
+    """Whether ``torch.jit.trace`` is recording."""
+    return not torch.compiler.is_dynamo_compiling() and torch._C._is_tracing()
+
+
 def is_transformed() -> bool:
     """Whether code runs under ``torch.func`` or forward-mode differentiation."""
     if torch._C._are_functorch_transforms_active():
@@ -66,8 +71,9 @@ def untraced() -> Iterator[None]:
 
             stack.enter_context(temporarily_clear_interpreter_stack())
         if (state := torch._C._get_tracing_state()) is not None:
-            stack.callback(torch._C._set_tracing_state, state)
-            torch._C._set_tracing_state(None)
+            set_state = torch._C._set_tracing_state  # type: ignore[attr-defined]
+            stack.callback(set_state, state)
+            set_state(None)
         with differentiating(), torch.no_grad():
             yield
 

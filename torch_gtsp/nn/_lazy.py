@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -37,7 +37,8 @@ def new_parameter(
     """A parameter with no values yet, and with no shape yet if any size is -1."""
     learned = dtype is None or dtype.is_floating_point or dtype.is_complex
     if -1 in shape:
-        return nn.UninitializedParameter(learned, device=device, dtype=dtype)
+        lazy: Any = nn.UninitializedParameter  # whose stub has another signature
+        return cast(nn.Parameter, lazy(learned, device=device, dtype=dtype))
     return nn.Parameter(torch.empty(shape, device=device, dtype=dtype), requires_grad=learned)
 
 

@@ -105,7 +105,7 @@ def _sum(
         for term, w in zip(terms, weight[1:], strict=True):
             y.addmm_(term, w)
     elif all(isinstance(shift, FixedShift) for shift in shifts):
-        y = _LeanSum.apply(x, weight, shifts, chebyshev, only_gradients)
+        y = _LeanSum.apply(x, weight, shifts, chebyshev, only_gradients)  # type: ignore[no-untyped-call]
     else:
         y = _nested_sum(x, weight, shifts, chebyshev)
     return torch.unflatten(y, 0, x.shape[:2])
@@ -132,7 +132,7 @@ def _factored_sum(
         quotients[0] /= 2
         blocks = tuple(torch.tensordot(quotients, block, 1) for block in blocks)
     if isinstance(factored[0].first, FixedShift):
-        y = _LeanFactoredSum.apply(x, constant, factored, chebyshev, only_gradients, *blocks)
+        y = _LeanFactoredSum.apply(x, constant, factored, chebyshev, only_gradients, *blocks)  # type: ignore[no-untyped-call]
     else:
         y = _through_factors(x, _firsts(x, factored), constant, blocks, factored, chebyshev)
     return torch.unflatten(y, 0, x.shape[:2])
@@ -324,6 +324,5 @@ def _gradients(
             of_x = term @ w if of_x is None else of_x.addmm_(term, w)
         if in_weight:
             of_weight.append(columns @ term)
-    return None if of_x is None else of_x.view(x.shape), torch.stack(
-        of_weight
-    ) if in_weight else None
+    of_x = None if of_x is None else of_x.view(x.shape)
+    return of_x, torch.stack(of_weight) if in_weight else None

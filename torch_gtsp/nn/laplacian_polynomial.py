@@ -85,9 +85,9 @@ class LaplacianPolynomial(LazyChannels):
         if basis == "chebyshev" and not self.normalize:
             raise ValueError("Chebyshev polynomials need a bounded spectrum: leave normalize on.")
 
-        made = {"device": device, "dtype": parameter_dtype(self.group, dtype)}
-        self.weight = new_parameter(*self._weight_shape(), **made)
-        self.bias = new_parameter(self.out_channels, **made) if bias else None
+        dtype = parameter_dtype(self.group, dtype)
+        self.weight = new_parameter(*self._weight_shape(), device=device, dtype=dtype)
+        self.bias = new_parameter(self.out_channels, device=device, dtype=dtype) if bias else None
         self.finish_init()
 
     def _weight_shape(self) -> tuple[int, int, int]:

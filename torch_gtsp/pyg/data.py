@@ -87,7 +87,7 @@ class ComplexData(Data):  # type: ignore[misc]
         return {name: value for name, value in vars(self).items() if name != "_built"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         object.__setattr__(self._store, "__class__", _Storage)
 
 
@@ -97,7 +97,8 @@ torch.serialization.add_safe_globals([ComplexData, _Storage])
 
 @eager
 def _read(data: ComplexData) -> CellComplex:
-    store, built = data._store, vars(data).get("_built")
+    store = data._store
+    built: Any = vars(data).get("_built")
     entries, nodes = store["complex_entries"], store.num_nodes
     fits = built and built[0] is entries and built[2].shape[0] == nodes
     if not (fits and torch.equal(built[1].edge_index, store["edge_index"])):

@@ -25,6 +25,7 @@ from torch_gtsp.linalg.sparse import (
 from torch_gtsp.linalg.tracing import (
     UNTRACEABLE,
     build_untraced,
+    is_jit_traced,
     is_traced,
     untraced,
     unwrapped,
@@ -103,7 +104,7 @@ class CellComplex:
         ``fill_triangles``, every three joined nodes bound one face, oriented low to high vertex.
         Where several edges join two of them, the face is attached to the first.
         """
-        if torch.jit.is_tracing():
+        if is_jit_traced():
             raise RuntimeError(UNTRACEABLE)
         with torch.inference_mode(False):
             if is_sparse(edge_index):
@@ -362,7 +363,7 @@ def _rebuilt(
     )
     if boundaries:
         # Complexes with other faces can share this graph.
-        key = "complex", X.dim, num_members, type(prepared), *X._batch
+        key: Any = "complex", X.dim, num_members, type(prepared), *X._batch
         slot: list[Any] = boundaries[0].cached(key, list)
         if not slot or slot[0] != boundaries[1:]:
             slot[:] = boundaries[1:], {}
@@ -394,7 +395,7 @@ def as_complex(
     if isinstance(k, Integral) and k == 0 and isinstance(x, Tensor) and x.dim():
         num_nodes = x.shape[cell_axis(x)]
     if is_sparse(X):
-        if torch.jit.is_tracing():
+        if is_jit_traced():
             raise RuntimeError(UNTRACEABLE)
         return build_untraced(lambda: CellComplex.from_edge_index(X, num_nodes))
     if not is_traced():

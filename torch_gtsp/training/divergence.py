@@ -16,9 +16,8 @@ class TrainingDivergedError(InputError):
 
 def is_divergence(error: BaseException) -> bool:
     """Whether a computation was refused because of numbers that had blown up."""
-    if isinstance(error, TrainingDivergedError):
+    if isinstance(error, TrainingDivergedError | OverflowError | FloatingPointError):
         return True
     if isinstance(error, InputError):  # such as a table with an infinite flow
         return False
-    numerical = isinstance(error, ValueError | RuntimeError) and _NOT_FINITE.search(str(error))
-    return isinstance(error, OverflowError | FloatingPointError) or bool(numerical)
+    return isinstance(error, ValueError | RuntimeError) and bool(_NOT_FINITE.search(str(error)))

@@ -83,7 +83,7 @@ def random_circuits(count: int = 100, nodes: int = 8, seed: int = 0) -> list[Flo
         ends = starts + random.integers(2, nodes - 1, len(starts))
         edges = np.stack([np.r_[ring, starts], np.r_[ring + 1, ends] % nodes])
         edges = np.where(random.random(edges.shape[1]) < 0.5, edges, edges[::-1])
-        ohms = 10 ** random.uniform(2, 4, edges.shape[1])
+        ohms = np.power(10, random.uniform(2, 4, edges.shape[1]))
         diode, volts = random.random(len(ohms)) < _DIODE_SHARE, np.zeros(len(ohms))
         # The source's neighbours at one end are resistors, so that diodes never short it.
         diode[(edges == edges[0, 0]).any(0)] = False

@@ -67,7 +67,8 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any, problem: ConstrainedLeastSquares, precision: float, check: bool, *tensors: Any
     ) -> tuple[Tensor, ...]:
-        own, weights, entries, *sides = (t if t is None else t.numpy(force=True) for t in tensors)
+        arrays: list[Any] = [t if t is None else t.numpy(force=True) for t in tensors]
+        own, weights, entries, *sides = arrays
         columns = next(side.shape[1] for side in sides if side is not None)
         b, x, target = (
             np.zeros((len(like), columns)) if side is None else side

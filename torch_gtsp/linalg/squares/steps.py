@@ -165,7 +165,7 @@ class SaddlePoint:
                     if failed:
                         raise OutOfSteps
                     b[:, j] = sizes[j] * scales * found
-                return b
+                return np.asarray(b)
 
             return self._step(solve)
 

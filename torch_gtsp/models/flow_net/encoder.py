@@ -69,7 +69,8 @@ class FeatureEncoder(nn.Module):
         columns = [torch.zeros(flows.num_edges, 0)]
         for side, name, code, label in self.inputs:
             rows = flows.num_edges if side == "edge" else len(flows.nodes)
-            column = (_features(flows, side) or {}).get(name)
+            features = _features(flows, side)
+            column = features.get(name) if features else None
             found = torch.zeros(rows) if column is None else _encoded(column, code, label)
             if side == "node":  # in a form that doesn't depend on the edge's orientation
                 found = found[flows.edge_index].sort(0).values.T
@@ -130,7 +131,7 @@ def _encoded(column: Tensor | list[str | None], code: str, label: str) -> Tensor
         return (column.isnan() & (code == "gap")).float()
     if code == "rank":
         column = column.contiguous()
-        places = sum(torch.searchsorted(known, column, right=right) for right in (False, True))
+        places = torch.searchsorted(known, column) + torch.searchsorted(known, column, right=True)
         return (_CLIP * (places / len(known) - 1) / 2).where(column.isfinite(), 0)
     column, known = column / known.abs().max(), known / known.abs().max()
     return ((column - known.mean()) / known.std()).clamp(-_CLIP, _CLIP).nan_to_num()

@@ -93,7 +93,8 @@ class HodgePrior(Imputer):
         loss = torch.zeros((), dtype=torch.float64, requires_grad=True)
         if self.gaps is not None and self.gaps.steps:
             loss = loss + self.gaps.prior.loss(generator)
-        if self.edges.steps and step % max(self.steps // self.edges.steps, 1) == 0:
+        due = self.edges.steps and step % max(self.steps // self.edges.steps, 1) == 0
+        if due and isinstance(self.edges, SpatialStage):
             loss = loss + self.edges.loss(generator)
         return loss
 
@@ -101,7 +102,7 @@ class HodgePrior(Imputer):
     def finish(self) -> None:
         if self.gaps is not None:
             self.gaps.check()
-        if self.edges.checks:
+        if isinstance(self.edges, SpatialStage) and self.edges.checks:
             self._filled = self._fill_gaps(self._flows)
             self.edges.check(_snapshots(self._filled))
 

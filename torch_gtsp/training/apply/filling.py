@@ -150,7 +150,9 @@ class Filler:
             estimate = trained.predict(trusted, std=std)
         return trained, estimate if repair else Screening.trusting(given).restore(estimate), found
 
-    def model_for(self, flows: Flows, *, keep: bool = True) -> tuple[TrainedModel, list[str]]:
+    def model_for(
+        self, flows: Flows | Sequence[Flows], *, keep: bool = True
+    ) -> tuple[TrainedModel, list[str]]:
         """A model trained on all observed cells, or the checkpoint's, and notes for the user.
 
         Unless the caller wants to ``keep`` the model, it need only fill these flows.
@@ -165,12 +167,13 @@ class Filler:
         return self._model_for(flows, silent, keep=keep)
 
     def _model_for(
-        self, flows: Flows, report: Report, *, keep: bool = True
+        self, flows: Flows | Sequence[Flows], report: Report, *, keep: bool = True
     ) -> tuple[TrainedModel, list[str]]:
         if self.checkpoint is None:
-            return fit_model(
-                flows, self.config, self._model, report=report, transductive=not keep
-            ), []
+            made = fit_model(flows, self.config, self._model, report=report, transductive=not keep)
+            return made, []
+        if not isinstance(flows, Flows):
+            raise InputError("A checkpoint is loaded for one Flows, not for a list of them.")
         trained, notes = load_model(self.checkpoint, flows, self._model, report=report)
         self._set_trust(trained.model)
         if "signal" in self._keys and trained.signal != self.config.signal:

@@ -66,10 +66,11 @@ class TrainedModel:
             if not std:
                 return Estimate(mean)
             deviation = _held_out_std(self.model, given) if found.std is None else found.std
-            ends = found.lower, found.upper
-            if ends[0] is None or ends[1] is None:
+            if found.lower is None or found.upper is None:
                 margin = NINETY_PERCENT * deviation.to(found.mean)
                 ends = found.mean - margin, found.mean + margin
+            else:
+                ends = found.lower, found.upper
             # An edge that was turned round has the ends of its interval exchanged.
             lower, upper = torch.stack(
                 [self._as_values(end, flows, match.sign, clip=True) for end in ends]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import optuna
 import yaml
@@ -94,7 +94,7 @@ class Search:
                 storage=self.storage,
                 sampler=sampler,
                 study_name=self.study_name or "torch_gtsp",
-                direction=self.direction,
+                direction=cast(Any, self.direction),
                 load_if_exists=True,
             )
         except Exception as error:  # each database has errors of its own
@@ -138,15 +138,15 @@ def _words(params: Mapping[str, Any], swept: Mapping[str, Override]) -> list[str
 def _distribution(override: Override) -> BaseDistribution:
     sweep = override.value()
     if isinstance(sweep, IntervalSweep):
-        low, high, log = sweep.start, sweep.end, "log" in sweep.tags
+        low, high, log = cast(float, sweep.start), cast(float, sweep.end), "log" in sweep.tags
         if isinstance(low, int) and isinstance(high, int):
             return IntDistribution(low, high, log=log)
         return FloatDistribution(low, high, log=log)
     if isinstance(sweep, RangeSweep) and not sweep.shuffle:
-        ends: Any = sweep.start, sweep.stop
-        if all(isinstance(number, int) for number in (*ends, sweep.step)):
-            return IntDistribution(*ends, step=int(sweep.step))
-        return FloatDistribution(*ends, step=sweep.step)
+        low, high = cast(float, sweep.start), cast(float, sweep.stop)
+        if isinstance(low, int) and isinstance(high, int) and isinstance(sweep.step, int):
+            return IntDistribution(low, high, step=sweep.step)
+        return FloatDistribution(low, high, step=sweep.step)
     choices: Any = list(override.sweep_iterator(Transformer.encode))
     return CategoricalDistribution(choices)
 

@@ -36,11 +36,11 @@ def fit_model(
     ``transductive`` promises that the model will fill no other table.
     """
     graphs = as_graphs(flows)
-    splits = (
-        split_graphs(graphs, None, config.validation, config.seed) if config.validates else None
-    )
-    validation = splits and [split.validation for split in splits]
-    return Fit(config, report).run(graphs, validation, model, transductive and not splits)
+    validation = None
+    if config.validates:
+        splits = split_graphs(graphs, None, config.validation, config.seed)
+        validation = [split.validation for split in splits]
+    return Fit(config, report).run(graphs, validation, model, transductive and not validation)
 
 
 class Fit:
@@ -58,7 +58,8 @@ class Fit:
         transductive: bool = False,
     ) -> TrainedModel:
         """Train on the observed cells of ``graphs``, but for those of ``validation``."""
-        config, module = self.config, source if is_imputation_module(source) else None
+        config = self.config
+        module: Any = source if is_imputation_module(source) else None
         with seeded(config.seed):
             model = build_model(config.model if source is None else source)
             model.report, model.transductive = self.report, transductive

@@ -114,9 +114,7 @@ class Loop:
         factories = {}
         for name in ("loss", "optimizer", "scheduler"):
             if (node := getattr(self.config, name)) is not None:
-                part = build(
-                    node, name
-                )  # here, so that a mistake is found before any process starts
+                part = build(node, name)  # now, so that a mistake is found before processes start
                 if node.get("_partial_"):
                     factories[name] = node
                 else:

@@ -157,8 +157,9 @@ class ContinueFormat1(Callback):
         loop.batch_progress.increment_by(step)
         loop._batches_that_stepped = step
         with warnings.catch_warnings(action="ignore"):  # that the optimiser has not stepped yet
+            scheduler: Any = trainer.lr_scheduler_configs[0].scheduler
             for _ in range(step):
-                trainer.lr_scheduler_configs[0].scheduler.step()
+                scheduler.step()
 
     def _load_moments(self, optimizer: torch.optim.Optimizer, model: Imputer) -> None:
         state, (group,) = self.saved["optimizer"]["state"], self.saved["optimizer"]["param_groups"]

@@ -114,7 +114,8 @@ class Kriging:
         slack = _slack(self._part, parameters)[self._interior]
         factor = torch.linalg.cholesky(across @ self._boundary.T + slack.diag())
         explained: Tensor = torch.linalg.solve_triangular(factor, across, upper=False)
-        return prior - explained.T @ explained + 1e-9 * prior.diag().max() * self._kernels[0]
+        jitter: Tensor = 1e-9 * prior.diag().max() * self._kernels[0]
+        return torch.addmm(prior + jitter, explained.T, explained, alpha=-1)
 
     def _fit(self) -> Tensor:
         """The most probable parameters, with the overall scale profiled out."""
@@ -134,7 +135,7 @@ class Kriging:
         bounds = (torch.tensor([-_LOG_LIMIT, _LOG_LIMIT]) - centre[:, None]) / deviation[:, None]
         options = {"maxfun": _EVALUATIONS, "ftol": 1e-4}
         best = minimize(objective, np.zeros(len(centre)), jac=True, bounds=bounds, options=options)
-        return centre + deviation * torch.from_numpy(best.x)
+        return torch.addcmul(centre, deviation, torch.from_numpy(best.x))
 
 
 def _effects(X: CellComplex, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -213,5 +213,8 @@ def _level(values: Tensor) -> Tensor:
 
 
 def _static(flows: Flows, level: Tensor) -> Flows:
-    described = {"edge_features": flows.edge_features, "node_features": flows.node_features}
+    described: dict[str, Any] = {
+        "edge_features": flows.edge_features,
+        "node_features": flows.node_features,
+    }
     return Flows.from_matrix(level[:, 0], flows.edge_index, nodes=flows.nodes, **described)

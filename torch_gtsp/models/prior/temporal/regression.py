@@ -116,7 +116,7 @@ def _inverse_root(matrix: Tensor) -> Tensor:
     """The inverse of the Cholesky factor, in place. Torch has no call that skips the zeros."""
     factor, failed = lapack.dpotrf(matrix.numpy().T, lower=True, overwrite_a=True)
     if failed:
-        raise torch.linalg.LinAlgError("The covariance between steps is not positive definite.")
+        raise RuntimeError("The covariance between steps is not positive definite.")
     return torch.from_numpy(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
 
 

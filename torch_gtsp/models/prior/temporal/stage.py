@@ -142,7 +142,7 @@ class TemporalStage(nn.Module):
     ) -> None:
         energy, mixed, *each = (
             edge.bincount((answer - truth).square(), len(gaps))
-            for answer in (0, self.blend.mix(answers), *answers.values())
+            for answer in (torch.zeros_like(truth), self.blend.mix(answers), *answers.values())
         )
         least, best = torch.stack(each).min(0)
         index = torch.tensor([self.blend.names.index(name) for name in answers])
