@@ -16,6 +16,7 @@ _LARGEST_STEP = 30.0  # the factor by which one update may change a weight
 # squared slope that the common prior finds. More of either fits noise.
 _KEY_INPUTS, _RELEVANCE = (12, 4), 0.5
 _ADJACENT = 4.0  # the factor on that variance for an edge that shares a node
+_FEEDBACK = 1.0  # the share of the noise that guessed inputs hide, per share of inputs guessed
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ def regress(
 
     expected = totals(precision, 1 - slopes_covariance.diagonal()) * (~block.missing[targets]).sum()
     change = (totals(duals.T @ duals, by_input.sum(0)) * steps / expected).nan_to_num(1)
+    # A guessed input was fitted to the target's own readings, so it seems to explain their noise.
+    change[NOISE] *= 1 + _FEEDBACK * block.missing.double().mean()
     weights = weights * change.clamp(1 / _LARGEST_STEP, _LARGEST_STEP)
     weights = (weights / weights[NOISE]).clamp(1 / WEIGHT_RANGE, WEIGHT_RANGE)
     weights[LEVEL] = 100 + weights[:LEVEL].max()  # each edge's level is left free
