@@ -75,7 +75,7 @@ def main(argv=None):
 
     runs = pd.DataFrame(rows)
     groups = runs.groupby(["dataset", "method"], sort=False)
-    table = groups.mean().join(groups[["RMSE", "MAE"]].std(), rsuffix=" sd").reset_index()
+    table = groups.mean().join(groups[["RMSE", "MAE"]].std().add_suffix(" sd")).reset_index()
     drawn, panels = _study.figure(1, runs["dataset"].nunique(), size=(5.0, 2.4), squeeze=False)
     for axes, (name, part) in zip(panels[0], runs.groupby("dataset", sort=False), strict=True):
         axes.scatter(part["RMSE"], part["method"], alpha=0.6)

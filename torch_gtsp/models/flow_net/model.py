@@ -64,7 +64,7 @@ class FlowNet(BatchImputer):
         *,
         steps: int = 240,
         learning_rate: float = 0.02,
-        hidden_share: float = 0.2,
+        hidden_share: float = 0.25,
         weight_decay: float = 1.0,
     ) -> None:
         super().__init__()

@@ -28,10 +28,9 @@ from torch_gtsp.models.transform import PowerTransform
 _KRIGING, _NETWORK = "kriging", "flow net"
 _FEWEST = 4  # known edges, below which nothing can be checked
 _NETWORK_EDGES = 300  # with fewer known, FlowNet learns them by heart and kriging does better
-_NETWORK_SHARE = 0.8  # of the blend, before the check
-# Two networks that stop early err less than one that trains twice as long, and each can be checked
-# on a fold that the other learns from.
-_NETWORKS, _STEPS = 2, 150
+_NETWORK_SHARE = 0.9  # of the blend, before the check
+# Two networks err less than either, and each can be checked on a fold that the other learns from.
+_NETWORKS, _STEPS = 2, 240
 _FOLDS = 10
 _CHECKED_EDGES = 100  # kriging alone is checked on folds until it has been on this many
 _CHECKED_STEPS = 32
