@@ -72,7 +72,7 @@ def settings():
 
 
 def flags():
-    for command in ("train", "impute", "decompose", "gather"):
+    for command in ("train", "impute", "check", "decompose", "gather"):
         with redirect_stdout(StringIO()) as shown, suppress(SystemExit):
             main([command, "--help"])
         options = shown.getvalue().partition("options:")[2].partition("\n\n")[0]
