@@ -165,11 +165,11 @@ class _Regulariser(nn.Module):
 
     def _look(self, x: Tensor, known: Tensor, graph: _Graph) -> tuple[Tensor, Tensor]:
         """Features of each edge and node, from the flows as they stand."""
-        x = x.detach().float()
+        x = x.detach().to(self.strength)
         tail, head = graph.X.edge_index
         level, size = x.mean(1), x.square().mean(1).sqrt()
         two_way = graph.opposite != torch.arange(len(x))
-        seen = known.float()
+        seen = known.to(x)
         features = [
             level.asinh(),
             (size + 0.02).log() / 2,

@@ -41,7 +41,7 @@ class Candidates:
         # A vote through a triangle is of four kinds: the third side is less, equal, more, unknown.
         kind = torch.where(known[third], 1 + (level[third] - level[voter]).sign(), 3)
         votes = (4 * row[: len(edge)] + kind).bincount(minlength=4 * len(keys)).view(-1, 4).float()
-        totals = torch.zeros(len(values), 4).index_add_(0, owner, votes)[owner]
+        totals = votes.new_zeros(len(values), 4).index_add_(0, owner, votes)[owner]
         ends = X.edge_index[:, owner]
         held = (X.edge_index[:, known] * count + place).flatten().sort().values
 
@@ -83,7 +83,7 @@ class CandidateClassifier(nn.Module):
         possible = torch.zeros_like(asked).index_fill_(0, candidates.edge[right], True) & asked
         rows = possible[candidates.edge]
         scores, edge = self._scores(candidates.features[rows]), candidates.edge[rows]
-        totals = torch.zeros(len(values)).index_add(0, edge, scores.exp())[possible]
+        totals = scores.new_zeros(len(values)).index_add(0, edge, scores.exp())[possible]
         size = torch.stack([weight.square().sum() for weight in self.parameters()]).sum()
         fit = totals.log().sum() - scores[right[rows]].sum()
         return (fit + 0.2 * size) / possible.sum().clamp_min(1)
@@ -91,7 +91,7 @@ class CandidateClassifier(nn.Module):
     def forward(self, candidates: Candidates, otherwise: Tensor) -> Tensor:
         """The winning value on each edge that has candidates."""
         scores = self._scores(candidates.features)
-        best = torch.full((len(otherwise),), -torch.inf).scatter_reduce(
+        best = scores.new_full((len(otherwise),), -torch.inf).scatter_reduce(
             0, candidates.edge, scores, "amax"
         )
         wins = scores == best[candidates.edge]
@@ -100,5 +100,5 @@ class CandidateClassifier(nn.Module):
         )
 
     def _scores(self, features: Tensor) -> Tensor:
-        scores: Tensor = self.score(features)[:, 0]
+        scores: Tensor = self.score(features.to(next(self.parameters())))[:, 0]
         return 30 * (scores / 30).tanh()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from scipy.fft import next_fast_len
@@ -90,7 +91,7 @@ class Posterior:
             for table in ((powers * prior_precision).sqrt(), prior_precision)
         )
         # Each stored frequency but the first and last also stands for its mirror image.
-        self.fold = torch.full((2, self.size // 2 + 1, 2), math.sqrt(0.5))
+        self.fold = torch.full((2, self.size // 2 + 1, 2), math.sqrt(0.5), dtype=torch.float32)
         self.fold[:, [0, -1]] = 1
 
     def mean(self, values: Tensor, report: Callable[[float], None], effort: float = 1) -> Tensor:
@@ -122,10 +123,9 @@ class Posterior:
 
     def sample_error(self, generator: torch.Generator, report: Callable[[float], None]) -> Tensor:
         """One draw of the error of ``mean``, made by filling a table drawn from the prior."""
-        flows = self._spread(
-            torch.randn(self.root.shape, generator=generator) * self.prior_precision.rsqrt()
-        )
-        flows += torch.randn(flows.shape, generator=generator) * self.noise.sqrt()
+        normal = partial(torch.randn, generator=generator, dtype=self.root.dtype)
+        flows = self._spread(normal(self.root.shape) * self.prior_precision.rsqrt())
+        flows += normal(flows.shape) * self.noise.sqrt()
         return flows - self.mean(flows, report, _SAMPLE_EFFORT)
 
     def _spread(self, u: Tensor) -> Tensor:
@@ -166,13 +166,13 @@ def _filters(
     filters: list[SparseMatrix | _Conserve | Tensor] = [
         gradient,
         junction,
-        conserve @ torch.eye(count) if count <= _DENSE_EDGES else conserve,
+        conserve @ torch.eye(count).float() if count <= _DENSE_EDGES else conserve,
         sources.patterns.float(),
     ]
     squares: list[SparseMatrix | Tensor] = [
         gradient.with_values(gradient.values.square()),
         junction.with_values(junction.values.square()),
-        SparseMatrix.from_entries(edges, edges, torch.ones(count), (count, count)),
+        SparseMatrix.from_entries(edges, edges, torch.ones(count).float(), (count, count)),
         sources.patterns.float().square(),
     ]
     own, *variances = (variance.float() for variance in sources.variances)

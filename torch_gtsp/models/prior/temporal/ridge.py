@@ -48,7 +48,7 @@ def regress_on_neighbours(
         inputs, rows = torch.cat([now[others], beside[others], states]), seen[edge]
         known, target = inputs.T[rows], values[edge, rows]
         fits = (
-            *_ridge(known, target, torch.ones(len(target)), [_LIGHT]),
+            *_ridge(known, target, known.new_ones(len(target)), [_LIGHT]),
             *_ridge(known, target, precision[rows], [_MEDIUM, _HEAVY]),
         )
         for answer, (slopes, intercept) in zip(answers, fits, strict=True):
