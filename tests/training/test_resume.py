@@ -79,6 +79,15 @@ def test_our_models_go_on_from_a_run_of_release_0_1_0(own, name, error):
     assert resume_released(name, own)["error"] < 1.5 * error
 
 
+@pytest.mark.parametrize(("name", "error"), [("filter_net", 0.042946), ("hodge_prior", 0.048042)])
+def test_a_run_of_release_0_2_0_ends_where_it_would_have(name, error, steps):
+    Path("run").mkdir()
+    shutil.copy(RELEASED.with_name("unfinished-0.2.0") / f"{name}.ckpt", "run/resume.ckpt")
+    metrics = train(model=name, output_dir="run", trainer={"steps": 10}, **SMALL)
+    assert metrics["error"] == pytest.approx(error, rel=0.01)
+    assert steps == [7, 8, 9, 10]
+
+
 @pytest.mark.parametrize(
     ("change", "message", "first"),
     [

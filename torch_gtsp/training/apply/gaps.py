@@ -63,7 +63,7 @@ class Gaps:
                 lines.append(
                     f"On {flows.edge_names[edge]}, {int(counts[edge]):,} of {int(cells[edge]):,} "
                     f"values {'lies' if counts[edge] == 1 else 'lie'} {where}"
-                    + (f", as do {rest:,} on {counted(others, 'other edge')}." if others else ".")
+                    + (f", and {rest:,} on {counted(others, 'other edge')}." if others else ".")
                 )
         if lines:
             lines[-1] += (
