@@ -12,7 +12,6 @@ from torch_gtsp.training import fit, relative_squared_error
 
 CITIES = "anaheim", "barcelona", "chicago_sketch", "chicago_regional"
 SHARES = 0.2, 0.5, 0.8
-STEPS = 720  # the default for one graph, times three cities
 
 
 def main(argv=None):
@@ -24,11 +23,11 @@ def main(argv=None):
     else:
         cities = {city: datasets.tntp(city) for city in CITIES}
     shares, trials = (SHARES[:1], 1) if args.small else (SHARES, args.trials)
-    trainer = {"steps": 2 if args.small else STEPS}
+    quick = {"trainer": {"steps": 2}} if args.small else {}
     rows = []
     for city, flows in cities.items():
         others = [other for other in cities.values() if other is not flows]
-        trained = fit(others, "flow_net", seed=args.seed, trainer=trainer)
+        trained = fit(others, "flow_net", seed=args.seed, **quick)
         for share, trial in product(shares, range(trials)):
             generator = torch.Generator().manual_seed(args.seed + trial)
             hidden = masks.edges(flows, share, generator=generator)
