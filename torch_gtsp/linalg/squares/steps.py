@@ -23,6 +23,9 @@ _LEAST_PIVOT, _DAMPING = 1e-13, 1e-10
 # A constraint's penalty, over the weights near it: the most that leaves six digits in the factor,
 # half of the digits where damping needs the other half, and the least that makes progress.
 _PENALTY, _DAMPED_PENALTY, _LEAST_PENALTY = 1e10, 1e7, 1e3
+# A row is dense with this many entries for the root of the size, as the ordering takes it to be.
+# Scaled by the second number, it is a pivot only where no other row will do.
+_DENSE, _LAST_RESORT = 10, 2.0**-60
 
 
 class OutOfSteps(Exception):
@@ -126,15 +129,13 @@ class SaddlePoint:
 
     def pivoted(self) -> Step:
         """A step by LU: slower than ``PenaltyStep``, but right for weights of any range."""
-        from scipy.sparse.linalg import splu
-
         own, compliance = self._own, self._compliance
         sizes = np.concatenate([own[own > 0], 1 / compliance[compliance > 0], [1]])
         for damping in _LEAST_PIVOT * 100.0 ** np.arange(20):
             above = np.where(own > 0, own, damping * sizes.min())
             below = np.where(compliance > 0, compliance, damping / sizes.max())
             with suppress(RuntimeError):  # rounding swallowed the damping, and left a zero pivot
-                return self._step(splu(self._matrix(above, below).tocsc()).solve)
+                return self._step(_pivoted_solver(self._matrix(above, below)))
         raise FloatingPointError("The weights span too many powers of ten to be solved for.")
 
     def iterated(self, budget: int, tolerance: float) -> Callable[[], Step]:
@@ -190,6 +191,17 @@ class SaddlePoint:
             return move, multipliers
 
         return step
+
+
+def _pivoted_solver(matrix: Any) -> Callable[[Array], Array]:
+    """Solves by LU. A dense row would fill all that follows it, so it is made a late pivot."""
+    from scipy.sparse.linalg import splu
+
+    lengths = np.diff(matrix.indptr)
+    scales = np.where(lengths > _DENSE * np.sqrt(len(lengths)), _LAST_RESORT, 1)
+    matrix.data *= np.repeat(scales, lengths)
+    factor = splu(matrix.tocsc())
+    return lambda b: factor.solve(scales[:, None] * b)
 
 
 def _geometric_mean(values: Array) -> float:
