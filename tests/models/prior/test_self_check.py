@@ -7,6 +7,7 @@ from torch_gtsp.models.baselines import SIMPLE_METHODS
 from torch_gtsp.models.holdout import cells_like_the_gaps
 from torch_gtsp.models.prior.stacking import Stacking, calibration
 from torch_gtsp.models.prior.temporal.stage import TemporalStage
+from torch_gtsp.models.prior.temporal.trial import Trial
 
 RING = torch.stack([torch.arange(20), (torch.arange(20) + 1) % 20])
 
@@ -101,3 +102,12 @@ def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, error, alone):
 
 def test_one_lucky_cell_does_not_shrink_the_intervals():
     assert calibration(torch.zeros(1), torch.ones(1)) > 0.9
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_only_cells_to_fill_make_a_blackout_and_skipped_weekends_none(together):
+    days = torch.arange(420.0)
+    days = days[days % 7 < 5]
+    gaps = (torch.rand(len(days), 1 if together else 20) < 0.1).expand(-1, 20)
+    flows = Flows.from_matrix(torch.randn(gaps.shape).masked_fill(gaps, torch.nan), RING, days)
+    assert Trial(flows, 1, silent).blackouts == together

@@ -48,9 +48,11 @@ class Trial:
         enough = readings >= max(_FEWEST_READINGS, _LEAST_SHARE * values.shape[1])
         self.chained = rounds > 0 and bool(enough)
         self._truth = Series.of(flows).values[self._varies]
-        missing = self._truth.isnan()
-        in_blackouts = missing[:, missing.double().mean(0) > _MOST_EDGES].sum()
-        self.blackouts = bool(in_blackouts > _BLACKOUT_SHARE * missing.sum())
+        # Only cells count as gaps: a step that the table skips, such as a weekend, is none.
+        out = self._truth.isnan().double().mean(0, keepdim=True)
+        gaps = ~flows.observed & self._varies[flows.edge]
+        dark = self.series.read(out, torch.zeros_like(flows.edge))[gaps] > _MOST_EDGES
+        self.blackouts = bool(dark.sum() > _BLACKOUT_SHARE * len(dark))
 
     @property
     def regressions_suffice(self) -> bool:
