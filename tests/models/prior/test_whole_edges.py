@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from torch_gtsp import CellComplex
 from torch_gtsp.data import Flows
+from torch_gtsp.linalg.squares.steps import SaddlePoint
 from torch_gtsp.models.prior.spatial import stage
 from torch_gtsp.models.prior.spatial.kriging import Kriging
 from torch_gtsp.training import fit, load
@@ -29,6 +30,18 @@ def test_the_sparse_solve_is_the_dense_gaussian_conditional(steps):
     across = model._covariance(model.parameters)[:, ~hidden]
     expected = across @ torch.linalg.solve(across[~hidden], values[~hidden])
     assert_close(model.mean(), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_variances_far_apart_need_no_pivoting_which_a_large_network_cannot_afford(monkeypatch):
+    monkeypatch.delattr(SaddlePoint, "pivoted")
+    values, hidden = 1 + torch.randn(48, 1).double(), torch.arange(48) % 5 < 2
+    model = kriging(TWO_WAY, values, hidden, torch.randn(48, 2))
+    model.parameters = torch.tensor([-3, 0, -2, 8, -2, -4, -4, 0, -3, -3, -10, 4]).double()
+    design = model._kernels.mul(model.parameters[:10, None, None].exp()).sum(0)
+    precision = design.inverse() + model._boundary.T @ model._boundary / model.parameters[10].exp()
+    rows = precision[hidden]
+    expected = -torch.linalg.solve(rows[:, hidden], rows[:, ~hidden] @ values[~hidden])
+    assert_close(model.mean()[hidden], expected, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -81,7 +81,7 @@ class Kriging:
         solve = partial(
             HodgeSolve(),
             X=self.X,
-            fidelity=torch.where(self.known, torch.inf, 1e-9 * precisions.min()),
+            fidelity=torch.where(self.known, torch.inf, 0.0),
             divergence=self._interior.any() / _slack(self.X, self.parameters),
             terms=[noise, QuadraticTerm(every[:, edges:], precisions[effect], (1.0,))],
             latent=len(effect),
