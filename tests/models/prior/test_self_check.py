@@ -111,3 +111,24 @@ def test_only_cells_to_fill_make_a_blackout_and_skipped_weekends_none(together):
     gaps = (torch.rand(len(days), 1 if together else 20) < 0.1).expand(-1, 20)
     flows = Flows.from_matrix(torch.randn(gaps.shape).masked_fill(gaps, torch.nan), RING, days)
     assert Trial(flows, 1, silent).blackouts == together
+
+
+@pytest.mark.parametrize("ripple", [0, 1e-6])
+@torch.no_grad()
+def test_gaps_in_which_a_pump_stood_idle_do_not_choose_its_method(ripple, monkeypatch):
+    values, pump = torch.randn(600, 20).double(), torch.zeros(600).double()
+    pump[302:308] = pump[330:340] = pump[350:362] = 5.0
+    values[:, 0], values[:, 1] = pump + ripple * values[:, 0], pump + 0.05 * values[:, 1]
+    values[:, 2], values[:, 3] = 7.0, torch.arange(600)
+    gaps, held = torch.zeros(2, 600, 20, dtype=torch.bool)
+    gaps[300:310, [0, 2, 3]] = True
+    held[10:280:20, [0, 2, 3]] = True
+    held[15:600:10, 4:] = True
+    monkeypatch.setattr(f"{Trial.__module__}.cells_like_the_gaps", lambda _: held.flatten())
+    values[:, 4:] += 5 * torch.randn(600, 1)
+    flows = Flows.from_matrix(values.masked_fill(gaps, torch.nan), RING)
+    stage = TemporalStage(flows.to_complex(), flows, 1, silent, process=False)
+    stage.check()
+    errors = (stage.fill(flows, ~flows.observed) - values[gaps]).view(10, 3).abs().amax(0)
+    assert errors[0] < 0.5  # the next edge shows that the pump ran
+    assert errors[1:].max() < 1e-9  # a constant and a ramp stay exact

@@ -34,6 +34,7 @@ _FEWEST = 3  # held-out cells, below which a verdict could be luck
 # One method gets an edge alone if it errs less than the blend by the factor 10^(_LUCK / gaps),
 # counted over this range of held-out gaps. Among many edges, some method wins a few by luck.
 _LUCK, _EVIDENCE = 24, (4, 12)
+_IDLE = 0.1  # of an edge's mean change between readings
 _FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
 _MOST_EDGE_STEPS = 3000
 _GRADIENT_SHARE = 0.6  # of the flow, below which the nearest gradient is not worth its solves
@@ -94,7 +95,10 @@ class TemporalStage(nn.Module):
         # The cells of one gap err together, so it is the separate gaps that count as evidence.
         slot = edge * (len(flows.grid.times) + 1) + flows.grid.step[held_out]
         starts = slot[~torch.isin(slot - 1, slot)].unique()
-        self.blend.fit(answers, truth, torch.searchsorted(starts, slot, right=True) - 1)
+        gap = torch.searchsorted(starts, slot, right=True) - 1
+        self.blend.fit(answers, truth, gap)
+        # While a pump stands idle, interpolation is exact. That says nothing of when it runs.
+        starts = starts[gap[~_idle(flows)[held_out]].unique()]
         gaps = (starts // (len(flows.grid.times) + 1)).bincount(minlength=flows.num_edges)
         self._choose_alone(answers, truth, edge, gaps)
         self._held_out_estimate = self._mix(answers, edge)
@@ -221,6 +225,16 @@ def same_cells(a: Flows, b: Flows) -> bool:
     pairs = (a.edge, b.edge), (a.time, b.time), (a.observed, b.observed)
     values = a.value.nan_to_num(), b.value.nan_to_num()
     return all(x is not None and y is not None and x.equal(y) for x, y in (*pairs, values))
+
+
+def _idle(flows: Flows) -> Tensor:
+    """The readings that hardly differ from the one before, on an edge that does change."""
+    cells = flows.observed.nonzero()[:, 0]
+    cells = cells[(flows.edge * len(flows.grid.times) + flows.grid.step)[cells].argsort()]
+    edge, value = flows.edge[cells], flows.value[cells]
+    change = value.diff(prepend=value[:1]).abs() * (edge.diff(prepend=edge[:1]) == 0)
+    usual = edge.bincount(change)[edge] / edge.bincount()[edge]
+    return torch.zeros_like(flows.observed).index_put_((cells,), change < _IDLE * usual)
 
 
 def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
