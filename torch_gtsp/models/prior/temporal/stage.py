@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.flows import Flows, slot_means
 from torch_gtsp.errors import counted
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
@@ -98,8 +98,8 @@ class TemporalStage(nn.Module):
         gap = torch.searchsorted(starts, slot, right=True) - 1
         self.blend.fit(answers, truth, gap)
         # While a pump stands idle, interpolation is exact. That says nothing of when it runs.
-        starts = starts[gap[~_idle(flows)[held_out]].unique()]
-        gaps = (starts // (len(flows.grid.times) + 1)).bincount(minlength=flows.num_edges)
+        active = starts[gap[~_idle(flows)[held_out]].unique()]
+        gaps = (active // (len(flows.grid.times) + 1)).bincount(minlength=flows.num_edges)
         self._choose_alone(answers, truth, edge, gaps)
         self._held_out_estimate = self._mix(answers, edge)
 
@@ -233,7 +233,7 @@ def _idle(flows: Flows) -> Tensor:
     cells = cells[(flows.edge * len(flows.grid.times) + flows.grid.step)[cells].argsort()]
     edge, value = flows.edge[cells], flows.value[cells]
     change = value.diff(prepend=value[:1]).abs() * (edge.diff(prepend=edge[:1]) == 0)
-    usual = edge.bincount(change)[edge] / edge.bincount()[edge]
+    usual = slot_means(change, edge, flows.num_edges)[edge]
     return torch.zeros_like(flows.observed).index_put_((cells,), change < _IDLE * usual)
 
 
