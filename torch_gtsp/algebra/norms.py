@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.algebra.cycles import check_cycle, is_boundary
 from torch_gtsp.algebra.loops import LabelledGraph, is_graphlike, odd_part
 from torch_gtsp.algebra.reduction import classes_of
@@ -21,7 +22,6 @@ from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.linalg.exact.congruences import lightest_solution
 from torch_gtsp.linalg.exact.integer import as_columns, from_columns, matrix_of, rows_of
-from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.solve import ConvergenceWarning
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex

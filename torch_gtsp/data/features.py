@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.errors import InputError, InputTypeError
-from torch_gtsp.linalg.records import TensorRecord
 
 Column = tuple[Tensor, tuple[str, ...] | None]
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.data.arrays import (
     edge_list,
     edge_numbers,
@@ -20,7 +21,6 @@ from torch_gtsp.data.arrays import (
     times_of,
 )
 from torch_gtsp.data.features import Features, features_of
-from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.topology import CellComplex
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.tracing import constant_result, untraced, values_are_hidden
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.vectors import VectorSpace
-from torch_gtsp.linalg.tracing import constant_result, untraced, values_are_hidden
 
 Times = Tensor | Sequence[float] | float
 

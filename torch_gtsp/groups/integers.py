@@ -7,9 +7,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.base import Group
-from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 _LARGEST = 2**63 - 1

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import IntegersMod, modulus_of
 from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import VectorSpace
-from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 

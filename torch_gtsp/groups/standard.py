@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.bases import Polynomials
 from torch_gtsp.groups.functions import FunctionSpace, Times
@@ -16,7 +17,6 @@ from torch_gtsp.groups.integers import Integers, IntegersMod, modulus_of
 from torch_gtsp.groups.maps import Homomorphism, LinearMap
 from torch_gtsp.groups.sums import DirectSum, as_group
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals, VectorSpace
-from torch_gtsp.linalg.operators import operator
 
 _NUMBERS = Reals, ComplexNumbers
 

@@ -10,13 +10,13 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import checked, operator
+from torch_gtsp._dispatch.tracing import values_are_hidden
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups.base import Group
 from torch_gtsp.groups.integers import Integers, IntegersMod
 from torch_gtsp.groups.vectors import ComplexNumbers, Phases, Reals
-from torch_gtsp.linalg.operators import checked, operator
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.linalg.tracing import values_are_hidden
 
 
 class DirectSum(Group):

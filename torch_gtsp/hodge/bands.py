@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.eager import eager
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.decompose import hodge_decompose
@@ -16,7 +17,6 @@ from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.spectra import Spectrum
 from torch_gtsp.linalg.convex.lasso import lasso
 from torch_gtsp.linalg.convex.problem import MAX_STEPS, TOLERANCE, check_limits
-from torch_gtsp.linalg.eager import eager
 from torch_gtsp.linalg.exact.integer import solve_integer
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import Output, operator
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.linalg.gram import shortest, solve_gram
-from torch_gtsp.linalg.operators import Output, operator
-from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.sparse import on_columns, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from torch_gtsp._dispatch.eager import eager
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
@@ -17,7 +18,6 @@ from torch_gtsp.hodge.problem import Costs, assemble, break_ties
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
 from torch_gtsp.hodge.unregularized import solve_unregularized
 from torch_gtsp.linalg.convex.problem import MAX_STEPS, TOLERANCE, check_limits
-from torch_gtsp.linalg.eager import eager
 from torch_gtsp.topology.complex import CellComplex, as_complex
 
 

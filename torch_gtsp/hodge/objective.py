@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.tracing import is_hidden, values_are_hidden
 from torch_gtsp.groups import Group, IntegersMod, VectorSpace
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.problem import ConvexProblem
 from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.linalg.sparse import reciprocal
-from torch_gtsp.linalg.tracing import is_hidden, values_are_hidden
 from torch_gtsp.topology.complex import CellComplex
 
 

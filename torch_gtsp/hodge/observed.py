@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import checked
 from torch_gtsp.groups import FunctionSpace, Group
 from torch_gtsp.hodge.objective import Encoding
 from torch_gtsp.linalg.convex.affine import Affine
-from torch_gtsp.linalg.operators import checked
 from torch_gtsp.topology.complex import CellComplex
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.eager import eager
+from torch_gtsp._dispatch.tracing import values_are_hidden
 from torch_gtsp.groups import VectorSpace
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength, matters
@@ -14,8 +16,6 @@ from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.tracing import values_are_hidden
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent
 

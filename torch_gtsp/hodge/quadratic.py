@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
 from torch_gtsp.errors import InputError, NotFiniteError
-from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.linalg.squares.minimize import FINEST_PRECISION, minimize_squares
 from torch_gtsp.linalg.squares.problem import ConstrainedLeastSquares, Infeasible

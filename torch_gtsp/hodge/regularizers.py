@@ -10,14 +10,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
+from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import FunctionSpace, Group, IntegersMod, Reals, VectorSpace
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm, SmoothTerm
-from torch_gtsp.linalg.operators import operator
 from torch_gtsp.linalg.sparse import SparseMatrix, real_dtype, runs
-from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.signals import check_exponent, checked_signal
 

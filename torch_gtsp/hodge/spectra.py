@@ -11,9 +11,9 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.errors import whole_number
 from torch_gtsp.hodge.decompose import hodge_decompose
-from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.linalg.solve import Operator, warn_if_short
 from torch_gtsp.linalg.sparse import cell_axis, on_columns, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex

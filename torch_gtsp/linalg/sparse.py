@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.operands import Recipe, build, builder, flatten
-from torch_gtsp.linalg.operators import operator
-from torch_gtsp.linalg.tracing import UNTRACEABLE, build_untraced, is_jit_traced, is_traced
+from torch_gtsp._dispatch.eager import eager
+from torch_gtsp._dispatch.operands import Recipe, build, builder, flatten
+from torch_gtsp._dispatch.operators import operator
+from torch_gtsp._dispatch.tracing import UNTRACEABLE, build_untraced, is_jit_traced, is_traced
 
 _T = TypeVar("_T")
 _INT64_MAX = 2**63 - 1

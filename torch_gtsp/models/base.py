@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.linalg.records import TensorRecord
 
 Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
 

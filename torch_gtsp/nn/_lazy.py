@@ -9,9 +9,9 @@ from torch import nn
 from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import is_lazy
 
+from torch_gtsp._dispatch.tracing import untraced
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import Group
-from torch_gtsp.linalg.tracing import untraced
 
 
 def channel_count(value: Any, name: str, least: int = 1) -> int:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.tracing import is_transformed
 from torch_gtsp.groups import Group
 from torch_gtsp.linalg.learned import LearnedMatrix
 from torch_gtsp.linalg.sparse import SparseMatrix, real_dtype
-from torch_gtsp.linalg.tracing import is_transformed
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.factored import FactoredShift, fixed_factors, learned_factors
 from torch_gtsp.topology.shift import (

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import operator
+from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
 from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace, as_group
 from torch_gtsp.groups.integers import modulus_of
-from torch_gtsp.linalg.operators import operator
-from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.nn._lazy import LazyChannels, channel_count, new_parameter, parameter_dtype
 from torch_gtsp.nn._polynomial import Options, exact_sum, float_sum, without_autocast
 from torch_gtsp.topology.complex import CellComplex, as_complex, as_operand

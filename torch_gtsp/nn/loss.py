@@ -7,14 +7,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.operators import checked
+from torch_gtsp._dispatch.tracing import is_hidden
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.hodge.objective import check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.problem import Costs, cost_at
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
-from torch_gtsp.linalg.operators import checked
 from torch_gtsp.linalg.sparse import real_dtype
-from torch_gtsp.linalg.tracing import is_hidden
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal
 

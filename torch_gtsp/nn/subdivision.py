@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor, nn
 
+from torch_gtsp._dispatch.operands import builder
+from torch_gtsp._dispatch.operators import UNKNOWN, operator
+from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
-from torch_gtsp.linalg.operands import builder
-from torch_gtsp.linalg.operators import UNKNOWN, operator
 from torch_gtsp.linalg.sparse import (
     DeferredMatrix,
     SparseMatrix,
@@ -19,7 +20,6 @@ from torch_gtsp.linalg.sparse import (
     reciprocal,
     scale_rows,
 )
-from torch_gtsp.linalg.tracing import is_traced
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import check_exponent
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.data.storage import GlobalStorage
 
-from torch_gtsp.linalg.eager import eager
+from torch_gtsp._dispatch.eager import eager
+from torch_gtsp._dispatch.tracing import build_untraced
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.linalg.tracing import build_untraced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.convert import edge_ends
 from torch_gtsp.topology.packed import Packed, pack

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
+from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.errors import whole_number
-from torch_gtsp.linalg.records import TensorRecord
 from torch_gtsp.topology.builders import chosen_cells
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.neighbourhood import Neighbourhoods

@@ -10,19 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_gtsp.linalg.eager import eager
-from torch_gtsp.linalg.formats import Format, as_format, is_sparse
-from torch_gtsp.linalg.operands import Recipe, builder
-from torch_gtsp.linalg.operators import UNKNOWN, checked, operator
-from torch_gtsp.linalg.sparse import (
-    DeferredMatrix,
-    SparseMatrix,
-    cell_axis,
-    real_dtype,
-    reciprocal,
-    scale_rows,
-)
-from torch_gtsp.linalg.tracing import (
+from torch_gtsp._dispatch.eager import eager
+from torch_gtsp._dispatch.operands import Recipe, builder
+from torch_gtsp._dispatch.operators import UNKNOWN, checked, operator
+from torch_gtsp._dispatch.tracing import (
     UNTRACEABLE,
     build_untraced,
     is_jit_traced,
@@ -30,6 +21,15 @@ from torch_gtsp.linalg.tracing import (
     untraced,
     unwrapped,
     values_are_hidden,
+)
+from torch_gtsp.linalg.formats import Format, as_format, is_sparse
+from torch_gtsp.linalg.sparse import (
+    DeferredMatrix,
+    SparseMatrix,
+    cell_axis,
+    real_dtype,
+    reciprocal,
+    scale_rows,
 )
 from torch_gtsp.topology import simplices as _simplices
 from torch_gtsp.topology.laplacian import laplacian_entries

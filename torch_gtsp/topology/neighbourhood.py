@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.operands import Recipe, builder
+from torch_gtsp._dispatch.operands import Recipe, builder
+from torch_gtsp._dispatch.tracing import untraced
 from torch_gtsp.linalg.sparse import SparseMatrix, runs
-from torch_gtsp.linalg.tracing import untraced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.prepared import Prepared
 from torch_gtsp.topology.shift import spectral_bound

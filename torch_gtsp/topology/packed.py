@@ -23,9 +23,9 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_gtsp.linalg.operands import Recipe, builder
+from torch_gtsp._dispatch.operands import Recipe, builder
+from torch_gtsp._dispatch.tracing import build_untraced
 from torch_gtsp.linalg.sparse import DeferredMatrix, SparseMatrix
-from torch_gtsp.linalg.tracing import build_untraced
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.connectivity import components
 from torch_gtsp.topology.prepared import Prepared

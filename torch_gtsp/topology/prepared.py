@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.operands import Recipe
+from torch_gtsp._dispatch.operands import Recipe
 from torch_gtsp.linalg.sparse import SparseMatrix
 
 

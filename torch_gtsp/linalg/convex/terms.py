@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.tracing import is_hidden
 from torch_gtsp.linalg.convex.affine import Affine
-from torch_gtsp.linalg.tracing import is_hidden
 
 
 @dataclass(frozen=True)

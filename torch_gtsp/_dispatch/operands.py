@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.tracing import constant
+from torch_gtsp._dispatch.tracing import constant
 
 Recipe = tuple[str, tuple[Any, ...]]
 _F = TypeVar("_F", bound=Callable[..., Any])

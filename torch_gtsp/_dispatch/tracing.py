@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _disable_current_modes
 
-from torch_gtsp.linalg.eager import eager
+from torch_gtsp._dispatch.eager import eager
 
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])

@@ -15,8 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torch_gtsp.linalg.operands import flatten, unflatten
-from torch_gtsp.linalg.tracing import (
+from torch_gtsp._dispatch.operands import flatten, unflatten
+from torch_gtsp._dispatch.tracing import (
     differentiating,
     is_jit_traced,
     is_traced,

@@ -1,0 +1,1 @@
+"""How a function becomes a torch operator: tracing, operands, records and eager paths."""
