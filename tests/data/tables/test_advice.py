@@ -138,7 +138,7 @@ def test_each_suggested_option_works(said):
 
 def test_the_cases_reach_every_message_that_names_an_option(said):
     texts = set()
-    for path in Path(tables.__file__).parent.glob("*.py"):
+    for path in Path(tables.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
         texts |= {

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from torch_gtsp.data import InputError
-from torch_gtsp.data.tables import read_table, workbook
+from torch_gtsp.data.tables import read_table
+from torch_gtsp.data.tables.files import workbook
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.topology import CellComplex
 

@@ -11,7 +11,7 @@ import torch
 
 from torch_gtsp.data.datasets.cache import Upstream
 from torch_gtsp.data.flows import Flows, Provenance
-from torch_gtsp.data.tables.files import read_bytes
+from torch_gtsp.data.tables.files.opening import read_bytes
 from torch_gtsp.data.tables.sheet import Floats
 from torch_gtsp.errors import InputError, whole_number
 from torch_gtsp.topology import gabriel_complex

@@ -13,10 +13,10 @@ import pandas as pd
 
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.numbers import read_flows
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Integers, Sheet, listed, quoted
-from torch_gtsp.data.tables.times import stated_times
+from torch_gtsp.data.tables.times.entries import stated_times
+from torch_gtsp.data.tables.values.numbers import read_flows
 from torch_gtsp.errors import InputError
 
 

@@ -13,27 +13,28 @@ import numpy as np
 import pandas as pd
 
 from torch_gtsp.data.output import as_path
-from torch_gtsp.data.tables.cells import list_cells
-from torch_gtsp.data.tables.detect import find_layout
-from torch_gtsp.data.tables.edges import Network, read_edges
-from torch_gtsp.data.tables.features import Extras, read_features
-from torch_gtsp.data.tables.files import open_sheet, read_bytes
-from torch_gtsp.data.tables.join import as_part, join_tables
-from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.links import Links, read_links
-from torch_gtsp.data.tables.matrix import tidy_matrix
-from torch_gtsp.data.tables.numbers import read_flows
-from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.regular import absent_steps
-from torch_gtsp.data.tables.sheet import Floats, Sheet
-from torch_gtsp.data.tables.table import FlowTable
-from torch_gtsp.data.tables.tidy import (
+from torch_gtsp.data.tables.columns.detect import find_layout
+from torch_gtsp.data.tables.columns.links import Links
+from torch_gtsp.data.tables.columns.matrix import tidy_matrix
+from torch_gtsp.data.tables.columns.tidy import (
     drop_empty_columns,
     drop_idle_index,
     drop_stray_rows,
     drop_title,
 )
-from torch_gtsp.data.tables.times import entry_times
+from torch_gtsp.data.tables.files.opening import open_sheet, read_bytes
+from torch_gtsp.data.tables.join import as_part, join_tables
+from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.network.cells import list_cells
+from torch_gtsp.data.tables.network.edges import Network, read_edges
+from torch_gtsp.data.tables.network.features import Extras, read_features
+from torch_gtsp.data.tables.options import Options
+from torch_gtsp.data.tables.read_links import read_links
+from torch_gtsp.data.tables.sheet import Floats, Sheet
+from torch_gtsp.data.tables.table import FlowTable
+from torch_gtsp.data.tables.times.entries import entry_times
+from torch_gtsp.data.tables.times.regular import absent_steps
+from torch_gtsp.data.tables.values.numbers import read_flows
 from torch_gtsp.errors import InputError
 
 

@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from torch_gtsp.data.output import atomic_write
-from torch_gtsp.data.tables import workbook
-from torch_gtsp.data.tables.sections import write_trips
+from torch_gtsp.data.tables.files import workbook
+from torch_gtsp.data.tables.files.sections import write_trips
 from torch_gtsp.data.tables.sheet import Sheet, arrow_text, as_text, quoted
 from torch_gtsp.errors import InputError
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
+from torch_gtsp.data.tables.files.workbook import check_text
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.regular import regular_times
 from torch_gtsp.data.tables.result import FilledTable, check_format
 from torch_gtsp.data.tables.sheet import (
     Booleans,
@@ -28,8 +28,8 @@ from torch_gtsp.data.tables.sheet import (
     blanked,
     matches,
 )
-from torch_gtsp.data.tables.times import Times
-from torch_gtsp.data.tables.workbook import check_text
+from torch_gtsp.data.tables.times.entries import Times
+from torch_gtsp.data.tables.times.regular import regular_times
 from torch_gtsp.errors import InputError
 
 if TYPE_CHECKING:

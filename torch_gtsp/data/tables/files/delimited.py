@@ -17,10 +17,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.encoding import to_utf8
-from torch_gtsp.data.tables.header import find_header
+from torch_gtsp.data.tables.files.encoding import to_utf8
+from torch_gtsp.data.tables.files.header import find_header
+from torch_gtsp.data.tables.files.sections import read_sections
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.sections import read_sections
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, listed, quoted
 from torch_gtsp.errors import InputError
 

@@ -6,9 +6,9 @@ import re
 
 import pandas as pd
 
-from torch_gtsp.data.tables.roles import VAGUE_TIME, Roles
+from torch_gtsp.data.tables.columns.roles import VAGUE_TIME, Roles
 from torch_gtsp.data.tables.sheet import Sheet, listed
-from torch_gtsp.data.tables.time_parts import (
+from torch_gtsp.data.tables.times.parts import (
     find_parts,
     has_clock,
     holds_dates,

@@ -5,18 +5,18 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from torch_gtsp.data.tables.advice import no_flows, no_layout
-from torch_gtsp.data.tables.dates import is_date, is_period
-from torch_gtsp.data.tables.edge_names import link_id, splits
+from torch_gtsp.data.tables.columns.advice import no_flows, no_layout
+from torch_gtsp.data.tables.columns.links import Links
+from torch_gtsp.data.tables.columns.matrix import find_matrix
+from torch_gtsp.data.tables.columns.roles import JARGON, Roles
+from torch_gtsp.data.tables.columns.time import find_time, repeats
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.links import Links
-from torch_gtsp.data.tables.matrix import find_matrix
-from torch_gtsp.data.tables.numbers import holds_numbers, is_number
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.roles import ARROW, JARGON, Roles
 from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
-from torch_gtsp.data.tables.time_columns import find_time, repeats
-from torch_gtsp.data.tables.time_parts import has_clock, holds_dates
+from torch_gtsp.data.tables.times.dates import is_date, is_period
+from torch_gtsp.data.tables.times.parts import has_clock, holds_dates
+from torch_gtsp.data.tables.values.edge_names import ARROW, link_id, splits
+from torch_gtsp.data.tables.values.numbers import holds_numbers, is_number
 from torch_gtsp.errors import InputError
 
 

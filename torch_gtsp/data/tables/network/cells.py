@@ -10,8 +10,8 @@ import torch
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.edges import Network
 from torch_gtsp.data.tables.layout import Layout
+from torch_gtsp.data.tables.network.edges import Network
 from torch_gtsp.data.tables.options import Options, spelt
 from torch_gtsp.data.tables.sheet import (
     Booleans,
@@ -22,8 +22,8 @@ from torch_gtsp.data.tables.sheet import (
     first,
     listed,
 )
-from torch_gtsp.data.tables.times import Times, entry_times
-from torch_gtsp.data.tables.zones import SUMMER_TIME_ZONES
+from torch_gtsp.data.tables.times.entries import Times, entry_times
+from torch_gtsp.data.tables.times.zones import SUMMER_TIME_ZONES
 from torch_gtsp.errors import InputError
 
 

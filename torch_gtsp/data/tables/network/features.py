@@ -12,9 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torch_gtsp.data.tables.numbers import MISSING, are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.roles import ARROW
 from torch_gtsp.data.tables.sheet import (
     Booleans,
     Floats,
@@ -25,6 +23,8 @@ from torch_gtsp.data.tables.sheet import (
     listed,
     quoted,
 )
+from torch_gtsp.data.tables.values.edge_names import ARROW
+from torch_gtsp.data.tables.values.numbers import MISSING, are_numbers, plain_digits
 from torch_gtsp.errors import InputError
 
 # What traffic, power and water models, and `gtsp decompose`, compute from a flow.

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from torch_gtsp.data.tables.dates import is_date
-from torch_gtsp.data.tables.edge_names import splits
-from torch_gtsp.data.tables.matrix import shared_labels
-from torch_gtsp.data.tables.numbers import MISSING, is_number
+from torch_gtsp.data.tables.columns.matrix import shared_labels
+from torch_gtsp.data.tables.columns.roles import role_of
 from torch_gtsp.data.tables.options import Options
-from torch_gtsp.data.tables.roles import role_of
+from torch_gtsp.data.tables.times.dates import is_date
+from torch_gtsp.data.tables.values.edge_names import splits
+from torch_gtsp.data.tables.values.numbers import MISSING, is_number
 
 Rows = Sequence[Sequence[str]]
 

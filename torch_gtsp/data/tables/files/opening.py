@@ -18,10 +18,10 @@ import pyarrow.parquet as pq
 
 from torch_gtsp.data.output import as_path
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.delimited import read_delimited
+from torch_gtsp.data.tables.files.delimited import read_delimited
+from torch_gtsp.data.tables.files.workbook import read_workbook
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
-from torch_gtsp.data.tables.workbook import read_workbook
 from torch_gtsp.errors import InputError
 
 _BLOCK = 2**22

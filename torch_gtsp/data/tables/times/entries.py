@@ -14,19 +14,19 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_gtsp.data.flows import DAY
-from torch_gtsp.data.tables.dates import read_dates
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.numbers import are_numbers, plain_digits
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, first, quoted
-from torch_gtsp.data.tables.time_parts import (
+from torch_gtsp.data.tables.times.dates import read_dates
+from torch_gtsp.data.tables.times.parts import (
     EXCEL_1970,
     EXCEL_2000,
     EXCEL_2050,
     holds_serials,
     joined_texts,
 )
-from torch_gtsp.data.tables.zones import localized, to_moments, to_seconds, zone_in
+from torch_gtsp.data.tables.times.zones import localized, to_moments, to_seconds, zone_in
+from torch_gtsp.data.tables.values.numbers import are_numbers, plain_digits
 from torch_gtsp.errors import InputError
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?")

@@ -13,8 +13,8 @@ import pandas as pd
 from torch_gtsp.data.flows import DAY, Flows
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.sheet import Floats, as_text, first
-from torch_gtsp.data.tables.times import Times
-from torch_gtsp.data.tables.zones import to_moments, to_seconds
+from torch_gtsp.data.tables.times.entries import Times
+from torch_gtsp.data.tables.times.zones import to_moments, to_seconds
 from torch_gtsp.errors import InputError, counted
 
 _UNITS = {

@@ -11,9 +11,9 @@ import pandas as pd
 
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.numbers import MISSING, holds_numbers, is_number
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Sheet, as_text, listed, quoted
+from torch_gtsp.data.tables.values.numbers import MISSING, holds_numbers, is_number
 
 _TOTAL = re.compile(
     r"(?i)(\w+ )?(sub)?totals?( \w+)?\W*|sum|summe|gesamt|all|entries|exits|ons|offs|boardings"

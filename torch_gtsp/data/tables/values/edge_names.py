@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from torch_gtsp.data.tables.options import Options, spelt
-from torch_gtsp.data.tables.roles import ARROW
 from torch_gtsp.data.tables.sheet import SPACES, listed, quoted
 from torch_gtsp.errors import InputError
 
 Pair = tuple[str, str]
 
+ARROW = re.compile(r"-?->|=>|[→⟶➔➜]|[\u2013\u2014]>")
 # It also compares, so it is an arrow only in a name that has no other.
 _GREATER = re.compile(r">(?!=)")
 _MEASURE = re.compile(

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torch_gtsp.data.tables.dates import is_date, takes_zone
 from torch_gtsp.data.tables.sheet import (
     Integers,
     Sheet,
@@ -17,6 +16,7 @@ from torch_gtsp.data.tables.sheet import (
     listed,
     quoted,
 )
+from torch_gtsp.data.tables.times.dates import is_date, takes_zone
 from torch_gtsp.errors import InputError
 
 _DAY_NAME = re.compile(r".*(date|datum|fecha)|day")

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_gtsp.data.tables.dates import is_date
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.sheet import Sheet, as_text, listed
+from torch_gtsp.data.tables.times.dates import is_date
 
 _TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average|min|max)\W*")
 _UNIT = re.compile(r"[(\[].*[)\]]|-?")

@@ -7,15 +7,15 @@ from collections import Counter
 
 import pandas as pd
 
-from torch_gtsp.data.tables.dates import is_date, is_period
-from torch_gtsp.data.tables.edge_names import guess_pattern
+from torch_gtsp.data.tables.columns.links import Links
+from torch_gtsp.data.tables.columns.time import repeats
 from torch_gtsp.data.tables.layout import Layout
-from torch_gtsp.data.tables.links import Links
-from torch_gtsp.data.tables.numbers import holds_numbers, is_number
 from torch_gtsp.data.tables.options import Options, spelt
 from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
-from torch_gtsp.data.tables.time_columns import repeats
-from torch_gtsp.data.tables.time_parts import holds_dates
+from torch_gtsp.data.tables.times.dates import is_date, is_period
+from torch_gtsp.data.tables.times.parts import holds_dates
+from torch_gtsp.data.tables.values.edge_names import guess_pattern
+from torch_gtsp.data.tables.values.numbers import holds_numbers, is_number
 from torch_gtsp.errors import InputError
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_gtsp.data.tables.advice import ask_for_ends
-from torch_gtsp.data.tables.edge_names import Pair, header_edges, link_id, split_edges
+from torch_gtsp.data.tables.columns.advice import ask_for_ends
+from torch_gtsp.data.tables.columns.links import Links
 from torch_gtsp.data.tables.layout import Coordinate, Layout
-from torch_gtsp.data.tables.links import Links
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Integers, Sheet, first, listed, quoted
+from torch_gtsp.data.tables.values.edge_names import Pair, header_edges, link_id, split_edges
 from torch_gtsp.errors import InputError, counted
 
 _LOOKALIKES = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019\u02bc", "------'''")

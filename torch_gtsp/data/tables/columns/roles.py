@@ -8,9 +8,8 @@ from functools import cached_property
 
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, bare_label, listed, quoted
+from torch_gtsp.data.tables.values.edge_names import ARROW
 from torch_gtsp.errors import InputError
-
-ARROW = re.compile(r"-?->|=>|[→⟶➔➜]|[\u2013\u2014]>")
 
 # A column of an earlier tier wins over one of a later tier. Two of one tier are ambiguous.
 _SYNONYMS = {

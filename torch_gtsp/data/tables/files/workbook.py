@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.header import find_header
-from torch_gtsp.data.tables.numbers import is_number
+from torch_gtsp.data.tables.files.header import find_header
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import SPACES, Sheet, as_text, listed, quoted
+from torch_gtsp.data.tables.values.numbers import is_number
 from torch_gtsp.errors import InputError
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384

@@ -1,0 +1,1 @@
+"""From a sheet whose layout is known to nodes, edges, features and cells."""

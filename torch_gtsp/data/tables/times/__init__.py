@@ -1,0 +1,1 @@
+"""Times, from the ways in which they are written."""
