@@ -17,8 +17,9 @@ from torch_gtsp.groups import FunctionSpace, Group, IntegersMod, Reals, VectorSp
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm, SmoothTerm
-from torch_gtsp.linalg.sparse import SparseMatrix, real_dtype, runs
+from torch_gtsp.linalg.sparse import SparseMatrix, real_dtype
 from torch_gtsp.topology.complex import CellComplex
+from torch_gtsp.topology.laplacian import adjacent_pairs
 from torch_gtsp.topology.signals import check_exponent, checked_signal
 
 Through = Literal["faces", "cofaces", "both"]
@@ -266,13 +267,12 @@ def _pairs(meets: SparseMatrix) -> tuple[SparseMatrix, Tensor]:
     """The difference of each two cells that meet, and where they do."""
 
     def build() -> tuple[SparseMatrix, Tensor]:
-        entries = torch.arange(len(meets.columns), device=meets.device)
-        first, second = runs(entries + 1, meets.starts[meets.rows + 1] - entries - 1)
-        pairs = torch.arange(len(first), device=meets.device)
-        signs = torch.cat([torch.ones_like(pairs), -torch.ones_like(pairs)])
-        columns = meets.columns[torch.cat([first, second])]
-        shape = len(pairs), meets.shape[1]
-        return SparseMatrix.from_entries(pairs.repeat(2), columns, signs, shape), meets.rows[first]
+        pairs = adjacent_pairs(meets)
+        pairs = pairs[:3, pairs[0] < pairs[1]]
+        count, columns = pairs.shape[1], pairs[:2].T.flatten()
+        starts = 2 * torch.arange(count + 1, device=meets.device)
+        signs = columns.new_tensor([1, -1]).repeat(count)
+        return SparseMatrix(starts, columns, signs, (count, meets.shape[1])), pairs[2].clone()
 
     return meets.cached("pairs", build)
 

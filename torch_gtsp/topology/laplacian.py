@@ -1,4 +1,4 @@
-"""The entries of the Hodge Laplacian, for those who want it as a matrix."""
+"""Pairs of adjacent cells, and the entries of the Hodge Laplacian that they add up to."""
 
 from __future__ import annotations
 
@@ -37,6 +37,12 @@ def entry_pairs(matrix: SparseMatrix) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     first, second = runs(matrix.starts[matrix.rows], matrix.starts.diff()[matrix.rows])
     terms = matrix.values[first] * matrix.values[second]
     return matrix.columns[first], matrix.columns[second], matrix.rows[first], terms
+
+
+def adjacent_pairs(matrix: SparseMatrix) -> Tensor:
+    """The four results of ``entry_pairs`` as ``[4, pairs]``, with no entry paired with itself."""
+    pairs = torch.stack(entry_pairs(matrix))
+    return pairs[:, pairs[0] != pairs[1]]
 
 
 def _pairs(matrix: SparseMatrix, d: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
