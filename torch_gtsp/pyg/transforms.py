@@ -11,9 +11,11 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
+from torch_gtsp.errors import whole_number
 from torch_gtsp.pyg.data import ComplexData
+from torch_gtsp.topology.builders import filled
 from torch_gtsp.topology.complex import CellComplex
-from torch_gtsp.topology.simplices import as_indices
+from torch_gtsp.topology.simplices import as_indices, opposite_edges
 
 
 class ToComplex(BaseTransform):  # type: ignore[misc]
@@ -27,6 +29,9 @@ class ToComplex(BaseTransform):  # type: ignore[misc]
         fill_triangles: Give every triangle of a graph a face. A mesh has its own faces.
         directed: Keep opposite edges apart in any case, as for two-way roads.
         weight: The name of the edge attribute that holds the edge weights.
+        rings: Give a face to every cycle of up to this many nodes that has no chord, as
+            ``topology.ring_complex`` does. It overrides ``fill_triangles``.
+        max_dim: Fill the cliques up to this dimension. It overrides ``fill_triangles``.
 
     Examples:
         >>> triangle = Data(edge_index=torch.tensor([[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]]))
@@ -35,10 +40,26 @@ class ToComplex(BaseTransform):  # type: ignore[misc]
         (3, 3, 1)
     """
 
+    # A transform that was pickled without these has the defaults.
+    rings: int | None = None
+    max_dim: int | None = None
+
     def __init__(
-        self, fill_triangles: bool = True, *, directed: bool = False, weight: str | None = None
+        self,
+        fill_triangles: bool = True,
+        *,
+        directed: bool = False,
+        weight: str | None = None,
+        rings: int | None = None,
+        max_dim: int | None = None,
     ) -> None:
         self.fill_triangles, self.directed, self.weight = fill_triangles, directed, weight
+        if rings is not None:
+            self.rings = whole_number(rings, "rings", 3)
+        if max_dim is not None:
+            self.max_dim = whole_number(max_dim, "max_dim", 1)
+        if rings is not None and max_dim == 1:
+            raise ValueError("Rings are faces, so they need a max_dim of at least 2, but it is 1.")
 
     def forward(self, data: Data) -> ComplexData:
         out = _as_complex_data(data)
@@ -52,7 +73,9 @@ class ToComplex(BaseTransform):  # type: ignore[misc]
                 out.num_nodes = out.adj_t.size(0)
             if not self.directed:
                 _merge_opposites(out)
-            X = CellComplex.from_edge_index(out.edge_index, out.num_nodes, self.fill_triangles)
+            dim = self.max_dim or (2 if self.rings or self.fill_triangles else 1)
+            graph = CellComplex.from_edge_index(out.edge_index, out.num_nodes)
+            X = filled(graph, dim, self.rings or 3)
         if self.weight is not None:
             if self.weight not in out:
                 raise ValueError(f"The data has no attribute {self.weight!r} to take weights from.")
@@ -63,10 +86,9 @@ class ToComplex(BaseTransform):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a processed dataset is out of date.
-        return (
-            f"ToComplex(fill_triangles={self.fill_triangles}, directed={self.directed}, "
-            f"weight={self.weight!r})"
-        )
+        shown = ["fill_triangles", "directed", "weight"]
+        shown += [name for name in ("rings", "max_dim") if getattr(self, name)]
+        return f"ToComplex({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
 def _as_complex_data(data: Data) -> ComplexData:
@@ -83,14 +105,10 @@ def _as_complex_data(data: Data) -> ComplexData:
 
 
 def _merge_opposites(data: Data) -> None:
-    source, target = as_indices(data.edge_index, "edge_index")
-    ups, downs = (source < target).nonzero()[:, 0], (source > target).nonzero()[:, 0]
-    if len(ups) != len(downs) or len(ups) == 0:
+    source, target = edge_index = as_indices(data.edge_index, "edge_index")
+    if (opposites := opposite_edges(edge_index)) is None:
         return
-    keys = source.minimum(target) * (source.max() + 1) + source.maximum(target)
-    ups, downs = (side[keys[side].argsort(stable=True)] for side in (ups, downs))
-    if not torch.equal(keys[ups], keys[downs]):
-        return
+    ups, downs = opposites
     kept = (source <= target).nonzero()[:, 0]
     _warn_if_unclear(data)
     for name in [name for name in data.edge_attrs() if name != "edge_index"]:

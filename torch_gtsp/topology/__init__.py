@@ -4,6 +4,7 @@ from torch_gtsp.topology.builders import (
     clique_complex,
     polygon_complex,
     reorient,
+    ring_complex,
     with_outside_node,
 )
 from torch_gtsp.topology.complex import CellComplex, as_complex
@@ -30,6 +31,7 @@ __all__ = [
     "product",
     "projective_plane",
     "reorient",
+    "ring_complex",
     "sphere",
     "to_networkx",
     "to_toponetx",

@@ -1,4 +1,4 @@
-"""Complexes from cliques and polygons, and changes to a complex."""
+"""Complexes from cliques, rings and polygons, and changes to a complex."""
 
 from __future__ import annotations
 
@@ -12,12 +12,16 @@ from torch import Tensor
 from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex, cell_name
+from torch_gtsp.topology.rings import rings_of
 from torch_gtsp.topology.simplices import (
     as_indices,
     cliques_of,
     close_under_faces,
+    edges_between,
     graph_boundary,
-    unique_rows,
+    opposite_edges,
+    ring_boundary,
+    simple_edges,
 )
 
 
@@ -36,12 +40,56 @@ def clique_complex(
     if isinstance(edge_index, CellComplex):
         edge_index, num_nodes = edge_index.edge_index, num_nodes or edge_index.shape[0]
     graph = CellComplex.from_edge_index(edge_index, num_nodes)
-    n, ends = graph.shape[0], graph.edge_index.T
+    n, pairs = graph.shape[0], simple_edges(graph.edge_index)
     top = n + 1 if max_dim is None else whole_number(max_dim, "max_dim", 1)
-    pairs = unique_rows(ends[ends[:, 0] != ends[:, 1]].sort(dim=1).values)[0]
     larger = takewhile(len, islice(cliques_of(pairs, n), top - 1))
     cells, boundaries = close_under_faces(dict(enumerate([pairs, *larger], 1)), n)
     return CellComplex(n, boundaries, vertices=dict(enumerate(cells)))
+
+
+def ring_complex(edge_index: Any, num_nodes: int | None = None, max_size: int = 6) -> CellComplex:
+    """The graph with a face in each ring, or cycle with no chord, of 3 to ``max_size`` nodes.
+
+    As in ``pyg.ToComplex``, if every edge has its opposite then only the one from the lower node
+    is kept. Other graphs, and a ``CellComplex``, keep their edges. Faces are sorted by size and
+    then by their nodes. Each runs from its lowest node to the lower of that node's neighbours.
+
+    Examples:
+        >>> house = torch.tensor([[0, 1, 2, 3, 2, 3], [1, 2, 3, 0, 4, 4]])
+        >>> ring_complex(house).polygons()
+        [[2, 3, 4], [0, 1, 2, 3]]
+    """
+    max_size = whole_number(max_size, "max_size", 3)
+    if isinstance(edge_index, CellComplex):
+        if num_nodes not in (None, edge_index.shape[0]):
+            raise ValueError(
+                f"num_nodes is {num_nodes}, but the complex has {edge_index.shape[0]}."
+            )
+        return filled(_graph_only(edge_index), 2, max_size)
+    graph = CellComplex.from_edge_index(edge_index, num_nodes)
+    if opposite_edges(ends := graph.edge_index) is not None:
+        graph = CellComplex.from_edge_index(ends[:, ends[0] <= ends[1]], graph.shape[0])
+    return filled(graph, 2, max_size)
+
+
+def filled(graph: CellComplex, dim: int, ring_size: int = 3) -> CellComplex:
+    """A graph with its rings as faces, and its larger cliques as cells up to dimension ``dim``."""
+    if dim == 1:
+        return graph
+    with torch.inference_mode(False):
+        n, edges = graph.shape[0], graph.edge_index
+        cliques = {}
+        if dim > 2 or ring_size == 3:
+            cliques = dict(enumerate(islice(cliques_of(simple_edges(edges), n), dim - 1), 2))
+        rings = [cliques[2]] if ring_size == 3 else rings_of(edges, n, ring_size)
+        boundaries = [graph.incidence(1), ring_boundary(edges, n, rings)]
+        if dim > 2:
+            solids, *higher = close_under_faces(cliques, n)[1][2:]
+            # The triangles are the first rings, in the same order.
+            shape = boundaries[1].shape[1], solids.shape[1]
+            entries = solids.rows, solids.columns, solids.values
+            boundaries += [SparseMatrix.from_sorted(*entries, shape), *higher]
+    return _rebuilt(graph, boundaries, cliques if ring_size == 3 else None)
 
 
 def polygon_complex(
@@ -67,17 +115,11 @@ def polygon_complex(
     if graph is None:
         for node in ends[ends[:, 0] == ends[:, 1], 0][:1].tolist():
             raise ValueError(f"A polygon has node {node} twice in a row. List each corner once.")
-        graph = unique_rows(ends.sort(dim=1).values)[0].T
-    X = as_complex(graph)
-    if X.num_cells(2):
-        raise ValueError(f"Expected a graph, but the complex has {X.num_cells(2)} faces already.")
-    numbered = list(enumerate(X.edge_index.T.tolist()))[::-1]
-    along = {(b, a): (i, -1) for i, (a, b) in numbered} | {(a, b): (i, 1) for i, (a, b) in numbered}
-    try:
-        used = torch.tensor([along[a, b] for a, b in ends.tolist()], dtype=torch.long)
-    except KeyError as error:
-        raise ValueError(f"A polygon has the side {error}, but no edge joins them.") from None
-    edges, signs = used.reshape(-1, 2).T
+        graph = simple_edges(ends.T).T
+    X = _graph_only(as_complex(graph))
+    edges, signs = edges_between(X.edge_index.cpu(), X.shape[0], ends[:, 0], ends[:, 1], along=True)
+    for side in ends[signs == 0][:1].tolist():
+        raise ValueError(f"A polygon has the side {tuple(side)}, but no edge joins them.")
     owners = torch.repeat_interleave(torch.tensor([len(ring) for ring in rings], dtype=torch.long))
     faces = SparseMatrix.from_entries(edges, owners, signs, (X.num_cells(1), len(rings)))
     return _rebuilt(X, [X.incidence(1), faces.to(X.device)])
@@ -152,6 +194,12 @@ def chosen_cells(given: Any, X: CellComplex, k: int, name: str) -> Tensor:
     if len(cells.unique()) < len(cells):
         raise ValueError(f"{name} repeats an index. If it is a mask, convert it with .bool().")
     return cells
+
+
+def _graph_only(X: CellComplex) -> CellComplex:
+    if X.num_cells(2):
+        raise ValueError(f"Expected a graph, but the complex has {X.num_cells(2)} faces already.")
+    return X
 
 
 def _rebuilt(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ from torch_gtsp.linalg.sparse import (
     scale_rows,
 )
 from torch_gtsp.topology import simplices as _simplices
-from torch_gtsp.topology.laplacian import laplacian_entries
+from torch_gtsp.topology.laplacian import adjacent_pairs, laplacian_entries
 from torch_gtsp.topology.prepared import Prepared
 
 _T = TypeVar("_T")
@@ -171,6 +171,15 @@ class CellComplex:
             return None
         return self.cached(("vertices", k), lambda: _simplices.span(self.incidence(k), faces))
 
+    def polygons(self) -> list[list[int]]:
+        """The nodes round each face, from its lowest node on, in the direction of its boundary.
+
+        Examples:
+            >>> CellComplex.from_simplices([(0, 1, 2), (1, 2, 3)]).polygons()
+            [[0, 1, 2], [1, 2, 3]]
+        """
+        return _simplices.polygons_of(self.incidence(2), self.edge_index)
+
     def weights(self, k: int) -> Tensor | None:
         """The weight of each k-cell, or ``None`` if all are one."""
         return self._weights.get(k)
@@ -196,6 +205,28 @@ class CellComplex:
             return SparseMatrix.from_entries(none, none, none, shape)
 
         return self.cached(("incidence", k), zero)
+
+    def adjacency(self, k: int, direction: Literal["up", "down"]) -> tuple[Tensor, Tensor, Tensor]:
+        """The pairs of k-cells that share a (k+1)-cell (``"up"``) or a (k-1)-cell (``"down"``).
+
+        The d cells that share one cell make d (d - 1) pairs, so hubs are costly.
+
+        Returns:
+            index: ``[2, pairs]``, like an ``edge_index``: both orders, and no cell with itself.
+            via: The cell that each pair shares, in rising order. A pair comes once for each.
+            sign: The product of the two incidences. With no weights, a pair's signs add up to its
+                entry in that half of ``L_k``.
+
+        Examples:
+            >>> CellComplex.from_simplices([(0, 1), (1, 2)]).adjacency(1, "down")
+            (tensor([[0, 1],
+                    [1, 0]]), tensor([1, 1]), tensor([-1, -1]))
+        """
+        self.check_dimension(k)
+        if direction not in ("up", "down"):
+            raise ValueError(f"direction must be 'up' or 'down', but is {direction!r}.")
+        pairs = _adjacency(self._reweighted({}), k, direction)
+        return pairs[:2], pairs[2], pairs[3]
 
     def adjoint(self, k: int, y: Tensor) -> Tensor:
         """Apply ``B_k* = M_k^-1 B_k^T M_{k-1}`` to a real or complex signal on (k-1)-cells."""
@@ -439,6 +470,13 @@ builder("graph_boundary")(lambda edge_index, nodes: _graph(edge_index, len(nodes
 @operator("nodes_of", lambda edge_index: ((UNKNOWN, 0), torch.int64))
 def _nodes_of(edge_index: Tensor) -> Tensor:
     return torch.empty(_graph(edge_index, None).shape[0], 0, device=edge_index.device).long()
+
+
+@operator("adjacency", lambda *_: ((4, UNKNOWN), torch.int64))
+def _adjacency(X: CellComplex, k: int, direction: str) -> Tensor:
+    shared = X.incidence(k + 1).T if direction == "up" else X.incidence(k)
+    pairs = X.cached(("adjacency", k, direction), lambda: adjacent_pairs(shared))
+    return pairs.clone()  # neither a caller nor a compiled graph may write into the cache
 
 
 def cell_name(k: int) -> str:

@@ -96,7 +96,7 @@ def to_toponetx(X: CellComplex) -> Any:
     for node in range(X.shape[0]):
         domain.add_node(node)
     domain.add_edges_from(edges.tolist())
-    domain.add_cells_from(_polygons(X), rank=2)
+    domain.add_cells_from(X.polygons(), rank=2)
     return domain
 
 
@@ -118,22 +118,3 @@ def _check_distinct(cells: Tensor, k: int) -> None:
             f"TopoNetX names a cell by its distinct vertices, but among the {cell_name(k)} are "
             "loops or parallel cells. Subdivide the complex first."
         )
-
-
-def _polygons(X: CellComplex) -> list[list[int]]:
-    """The nodes round each face, in the direction of its boundary."""
-    sides, edges = X.incidence(2).T, X.edge_index.T
-    steps = torch.where(
-        sides.values[:, None] > 0, edges[sides.columns], edges[sides.columns].flip(1)
-    )
-    polygons = []
-    for face, block in enumerate(steps.split(sides.starts.diff().tolist())):
-        following, walk = dict(block.tolist()), block[:1, 0].tolist()
-        while walk and walk[-1] in following:
-            walk.append(following.pop(walk[-1]))
-        if len(walk) != len(block) + 1:
-            raise ValueError(f"TopoNetX needs each face to be a polygon, but face {face} is not.")
-        polygons.append(walk[:-1])
-    if (sides.values.abs() != 1).any():
-        raise ValueError("TopoNetX needs each face to be a polygon, but one repeats an edge.")
-    return polygons

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_gtsp.linalg.sparse import SparseMatrix, runs
+from torch_gtsp.topology.limits import check_entries
+
+_STEP = 1 << 20  # cliques that are tried at once, which bounds the memory
 
 
 def as_indices(values: Any, name: str) -> Tensor:
@@ -108,6 +112,23 @@ def span(boundary: SparseMatrix, faces: Tensor) -> Tensor | None:
     return torch.where(swaps[:, None] % 2 == 1, cells[:, [*range(k - 1), k, k - 1]], cells)
 
 
+def polygons_of(boundary: SparseMatrix, edge_index: Tensor) -> list[list[int]]:
+    """The nodes round each face of ``B_2``, or an error if one is no polygon."""
+    sides = boundary.T
+    ends = edge_index.T[sides.columns]
+    steps, polygons = ends.where(sides.values[:, None] > 0, ends.flip(1)).tolist(), []
+    repeating = set(sides.rows[sides.values.abs() != 1].tolist())
+    for face, (start, stop) in enumerate(pairwise(sides.starts.tolist())):
+        following = dict(steps[start:stop])
+        walk = [min(following, default=-1)]
+        while walk[-1] in following:
+            walk.append(following.pop(walk[-1]))
+        if start == stop or len(walk) != stop - start + 1 or face in repeating:
+            raise ValueError(f"Face {face} is no polygon: its sides don't make one simple cycle.")
+        polygons.append(walk[:-1])
+    return polygons
+
+
 def graph_boundary(edge_index: Tensor, num_nodes: int, loops: int | None = None) -> SparseMatrix:
     """``B_1`` of a directed multigraph. Given the number of loops, it reads nothing off a GPU."""
     is_loop = edge_index[0] == edge_index[1]
@@ -120,6 +141,22 @@ def graph_boundary(edge_index: Tensor, num_nodes: int, loops: int | None = None)
     return SparseMatrix.from_sorted(ends, slots >> 1, 2 * (slots & 1) - 1, shape)
 
 
+def simple_edges(edge_index: Tensor) -> Tensor:
+    """The pairs of distinct nodes that are joined, as ``[pairs, 2]`` in lexicographic order."""
+    return unique_rows(edge_index.T[edge_index[0] != edge_index[1]].sort(dim=1).values)[0]
+
+
+def opposite_edges(edge_index: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The edges from a lower node and the opposite of each, if all edges but loops pair up so."""
+    source, target = edge_index
+    ups, downs = (source < target).nonzero()[:, 0], (source > target).nonzero()[:, 0]
+    if len(ups) != len(downs) or len(ups) == 0:
+        return None
+    keys = source.minimum(target) * (source.max() + 1) + source.maximum(target)
+    ups, downs = (side[keys[side].argsort(stable=True)] for side in (ups, downs))
+    return (ups, downs) if torch.equal(keys[ups], keys[downs]) else None
+
+
 def cliques_of(pairs: Tensor, num_nodes: int) -> Iterator[Tensor]:
     """The triangles of a simple graph with edges ``[edges, 2]``, then its 4-cliques, and so on.
 
@@ -129,27 +166,80 @@ def cliques_of(pairs: Tensor, num_nodes: int) -> Iterator[Tensor]:
     cliques = edges = unique_rows(order.argsort()[pairs].sort(dim=1).values)[0]
     keys = edges[:, 0] * num_nodes + edges[:, 1]
     degree = torch.bincount(edges[:, 0], minlength=num_nodes)
-    starts = degree.cumsum(0) - degree
-    while True:
+    starts, entries = degree.cumsum(0) - degree, 0
+
+    def grown(cliques: Tensor) -> Tensor:
         owner, edge = runs(starts[cliques[:, -1]], degree[cliques[:, -1]])
         for j in range(cliques.shape[1] - 1):
             wanted = cliques[owner, j] * num_nodes + edges[edge, 1]
             joined = keys[torch.searchsorted(keys, wanted).clamp_max(len(keys) - 1)] == wanted
             owner, edge = owner[joined], edge[joined]
-        cliques = torch.cat([cliques[owner], edges[edge, 1:]], dim=1)
+        return torch.cat([cliques[owner], edges[edge, 1:]], dim=1)
+
+    while True:
+        size, found, count = cliques.shape[1] + 1, [], 0
+        name, advice = f"cliques of {size} nodes", f"Give a max_dim below {size - 1}"
+        if size == 3:
+            name, advice = "triangles", "Leave them unfilled, thin the graph"
+        steps = degree[cliques[:, -1]].cumsum(0) // _STEP
+        for start, stop in pairwise([0, *steps.diff().nonzero()[:, 0].tolist(), len(cliques)]):
+            found.append(grown(cliques[start:stop]))
+            count, entries = count + len(found[-1]), entries + found[-1].numel()
+            check_entries(entries, count, name, advice)
+        cliques = torch.cat(found)
         yield unique_rows(order[cliques].sort(dim=1).values)[0]
 
 
 def triangle_boundary(edge_index: Tensor, num_nodes: int) -> tuple[Tensor, SparseMatrix]:
-    """The triangles of a multigraph and their ``B_2``. A side is the first edge on its nodes."""
-    count = edge_index.shape[1]
-    proper = (edge_index[0] != edge_index[1]).nonzero()[:, 0]
-    pairs, place = unique_rows(edge_index.T[proper].sort(dim=1).values)
-    first = proper.new_full((len(pairs),), count).scatter_reduce_(0, place, proper, "amin")
-    triangles = next(cliques_of(pairs, num_nodes))
-    sides = triangles[:, [1, 0, 0]] * num_nodes + triangles[:, [2, 2, 1]]
-    edges = first[torch.searchsorted(pairs[:, 0] * num_nodes + pairs[:, 1], sides)]
-    signs = (edge_index[1] - edge_index[0]).sign()[edges] * edges.new_tensor([1, -1, 1])
-    owners = torch.arange(len(triangles), device=edges.device).repeat_interleave(3)
-    shape = count, len(triangles)
-    return triangles, SparseMatrix.from_entries(edges.flatten(), owners, signs.flatten(), shape)
+    """The triangles of a multigraph and their ``B_2``."""
+    triangles = next(cliques_of(simple_edges(edge_index), num_nodes))
+    return triangles, ring_boundary(edge_index, num_nodes, [triangles])
+
+
+def ring_boundary(edge_index: Tensor, num_nodes: int, rings: Sequence[Tensor]) -> SparseMatrix:
+    """``B_2`` of faces that come in blocks ``[faces, corners]``, each oriented as it is listed.
+
+    A side is the first edge on its two nodes, so that faces with a side in common are adjacent.
+    """
+    none = edge_index.new_zeros(0)
+    sources = torch.cat([none, *(block.flatten() for block in rings)])
+    targets = torch.cat([none, *(block.roll(-1, 1).flatten() for block in rings)])
+    sizes = torch.cat([none, *(none.new_full((len(block),), block.shape[1]) for block in rings)])
+    owners = torch.repeat_interleave(sizes)
+    edges, signs = edges_between(edge_index, num_nodes, sources, targets)
+    for at in (signs == 0).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"Face {int(owners[at])} has a side from node {int(sources[at])} to node "
+            f"{int(targets[at])}, but no edge joins them."
+        )
+    rows, order = edges.sort(stable=True)
+    shape = edge_index.shape[1], len(sizes)
+    return SparseMatrix.from_sorted(rows, owners[order], signs[order], shape)
+
+
+def edges_between(
+    edge_index: Tensor, num_nodes: int, sources: Tensor, targets: Tensor, along: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The first edge on each pair of nodes, and its sign: 1 along, -1 against, 0 if there is none.
+
+    With ``along``, an edge that runs from source to target comes before one that runs against.
+    """
+    if edge_index.shape[1] == 0:
+        return torch.zeros_like(sources), torch.zeros_like(sources)
+
+    def key(a: Tensor, b: Tensor) -> Tensor:
+        return a * num_nodes + b if along else a.minimum(b) * num_nodes + a.maximum(b)
+
+    def first(a: Tensor, b: Tensor) -> Tensor:
+        return order[torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1)]
+
+    def runs_from(a: Tensor, b: Tensor) -> Tensor:
+        return (tails[edges] == a) & (heads[edges] == b)
+
+    tails, heads = edge_index
+    keys, order = key(tails, heads).sort(stable=True)
+    edges = first(sources, targets)
+    forwards = runs_from(sources, targets)
+    if along:
+        edges = edges.where(forwards, first(targets, sources))
+    return edges, torch.where(forwards, 1, -runs_from(targets, sources).long())
