@@ -29,7 +29,7 @@ from torch_gtsp.training import (
     relative_squared_error,
     train,
 )
-from torch_gtsp.training.sampling import DrawSampler
+from torch_gtsp.training.modules.sampling import DrawSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 

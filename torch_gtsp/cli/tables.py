@@ -16,9 +16,9 @@ from torch_gtsp.data.output import check_writable
 from torch_gtsp.data.tables import FlowTable
 from torch_gtsp.errors import counted, whole_number
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
-from torch_gtsp.training.apply.check import find_doubts, report_on
-from torch_gtsp.training.apply.filling import Filler, read_for_filling
-from torch_gtsp.training.signals import additive
+from torch_gtsp.inference.checking import find_doubts, report_on
+from torch_gtsp.inference.filling import Filler, read_for_filling
+from torch_gtsp.inference.signals import additive
 
 _MOST_EDGES = 30  # that check prints
 

@@ -1,5 +1,6 @@
 """Models that fill the gaps in edge flows."""
 
+from torch_gtsp.data.scaling import typical_size
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.baselines import (
     CurlFree,
@@ -11,13 +12,12 @@ from torch_gtsp.models.baselines import (
     simple_methods,
 )
 from torch_gtsp.models.batched import BatchImputer
+from torch_gtsp.models.default import HodgePrior
 from torch_gtsp.models.filter_net import FilterNet
 from torch_gtsp.models.flow_net import FeatureEncoder, FlowNet
 from torch_gtsp.models.network import NetworkImputer
-from torch_gtsp.models.prior import HodgePrior
 from torch_gtsp.models.rules import Rules, find_rules
-from torch_gtsp.models.scaling import typical_size
-from torch_gtsp.models.screening import Imbalance, Screening, screen
+from torch_gtsp.screening import Imbalance, Screening, screen
 
 __all__ = [
     "BatchImputer",

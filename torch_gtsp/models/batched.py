@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.scaling import typical_size
 from torch_gtsp.models.base import Estimate, Imputer
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
-from torch_gtsp.models.scaling import typical_size
 
 if TYPE_CHECKING:
     from torch_gtsp.pyg import ComplexData

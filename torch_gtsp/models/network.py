@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.scaling import outliers, typical_size
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models.batched import BatchImputer, Windows
-from torch_gtsp.models.scaling import outliers, typical_size
 from torch_gtsp.topology import CellComplex
 
 if TYPE_CHECKING:

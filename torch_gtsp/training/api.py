@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.training.apply.filling import filler_for
-from torch_gtsp.training.apply.trained import TrainedModel
+from torch_gtsp.inference.filling import filler_for
+from torch_gtsp.inference.trained import TrainedModel
 from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.scaling import typical_size
 from torch_gtsp.errors import InputError, whole_number
 from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 from torch_gtsp.models.batched import BatchImputer
@@ -19,7 +20,6 @@ from torch_gtsp.models.flow_net.network import SolveNetwork
 from torch_gtsp.models.flow_net.snapshot import Snapshot
 from torch_gtsp.models.holdout import hold_out
 from torch_gtsp.models.interpolation import NearestReadings
-from torch_gtsp.models.scaling import typical_size
 from torch_gtsp.topology import CellComplex
 
 if TYPE_CHECKING:

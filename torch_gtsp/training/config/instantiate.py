@@ -105,7 +105,9 @@ def build_model(source: Mapping[str, Any] | torch.nn.Module | None) -> Imputer:
 
 def is_imputation_module(source: Any) -> bool:
     """``isinstance(source, ImputationModule)``, without importing Lightning to find out."""
-    kind = getattr(sys.modules.get("torch_gtsp.training.module"), "ImputationModule", ())
+    kind = getattr(
+        sys.modules.get("torch_gtsp.training.modules.imputation"), "ImputationModule", ()
+    )
     return isinstance(source, kind)
 
 

@@ -9,9 +9,9 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from torch_gtsp.errors import InputError, whole_number
+from torch_gtsp.inference.signals import SIGNALS
 from torch_gtsp.training.config.loader import GLOBAL_STATE
 from torch_gtsp.training.config.overrides import OWN_TRAINER_KEYS
-from torch_gtsp.training.signals import SIGNALS
 
 _NAMED_GROUPS = "dataset", "mask", "model"
 _LOGGERS = "csv", "tensorboard"
@@ -117,7 +117,7 @@ def _check_trainer(trainer: Any) -> None:
     ours = "_target_", "accelerator", "devices", *OWN_TRAINER_KEYS
     others = [key for key, value in trainer.items() if key not in ours and value is not None]
     if others or trainer["accelerator"] not in ("cpu", "gpu"):
-        from torch_gtsp.training.runner.quiet import contained
+        from torch_gtsp.training.quiet import contained
 
         with GLOBAL_STATE, contained():
             from lightning.pytorch import Trainer

@@ -20,16 +20,16 @@ from torch_gtsp import plot
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import atomic_write, check_writable
 from torch_gtsp.errors import counted
+from torch_gtsp.inference.checkpoint import RESUME_FILE
+from torch_gtsp.inference.signals import check_flows
+from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import simple_methods
 from torch_gtsp.models.base import Report, silent
-from torch_gtsp.training.apply.checkpoint import RESUME_FILE
-from torch_gtsp.training.apply.trained import TrainedModel, prepare_model
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build_model, call
 from torch_gtsp.training.experiment.scores import relative_squared_error
-from torch_gtsp.training.runner.fitting import Fit
-from torch_gtsp.training.signals import check_flows
-from torch_gtsp.training.splits import DataSplit, as_graphs, split_graphs
+from torch_gtsp.training.fitting import Fit
+from torch_gtsp.training.modules.splits import DataSplit, as_graphs, split_graphs
 
 CONFIG_FILE, METRICS_FILE = "config.yaml", "metrics.json"
 _MODEL_FILE, _PLOT_FILE = "model.ckpt", "plot.png"

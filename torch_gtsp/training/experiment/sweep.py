@@ -22,11 +22,11 @@ from omegaconf import DictConfig
 
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import check_writable
+from torch_gtsp.inference.divergence import is_divergence
 from torch_gtsp.training.config import compose as configs
 from torch_gtsp.training.config.compose import Config, PathLike
 from torch_gtsp.training.config.loader import application
 from torch_gtsp.training.config.overrides import expand
-from torch_gtsp.training.divergence import is_divergence
 from torch_gtsp.training.experiment.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
 
 _SWEEP_FILE = "multirun.yaml"

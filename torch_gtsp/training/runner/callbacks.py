@@ -11,8 +11,8 @@ from lightning.pytorch import Callback, Trainer
 
 from torch_gtsp.models.base import Report
 from torch_gtsp.training.config.instantiate import build
-from torch_gtsp.training.runner.quiet import silence_lightning
-from torch_gtsp.training.sampling import step_seed
+from torch_gtsp.training.modules.sampling import step_seed
+from torch_gtsp.training.quiet import silence_lightning
 
 _OTHER_STREAM = 0x9E3779B9  # sets the global generator apart from the one that draws the cells
 

@@ -16,15 +16,15 @@ from torch import Tensor
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.inference.checkpoint import RESUME_FILE
+from torch_gtsp.inference.divergence import TrainingDivergedError
+from torch_gtsp.inference.trained import TrainedModel
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
-from torch_gtsp.training.apply.checkpoint import RESUME_FILE
-from torch_gtsp.training.apply.trained import TrainedModel
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build
-from torch_gtsp.training.data_module import FlowDataModule
-from torch_gtsp.training.divergence import TrainingDivergedError
-from torch_gtsp.training.module import ImputationModule
+from torch_gtsp.training.modules.flow_data import FlowDataModule
+from torch_gtsp.training.modules.imputation import ImputationModule
 from torch_gtsp.training.runner.callbacks import (
     LossLog,
     Progress,
@@ -33,7 +33,7 @@ from torch_gtsp.training.runner.callbacks import (
     SetFactories,
 )
 from torch_gtsp.training.runner.resume import ContinueFormat1, SaveToResume
-from torch_gtsp.training.trainer import listed
+from torch_gtsp.training.runner.trainer import listed
 
 _FOLDER_KEYS = "save_dir", "dirpath"  # where Lightning's loggers and callbacks write
 _ADDITIONS = "callbacks", "logger", "enable_progress_bar"

@@ -16,12 +16,12 @@ from lightning.pytorch import Callback, Trainer
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import atomic_write
+from torch_gtsp.inference import checkpoint
+from torch_gtsp.inference.signals import additive
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import CHECKPOINT_FORMAT
-from torch_gtsp.training.apply import checkpoint
 from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.module import METADATA_KEY
-from torch_gtsp.training.signals import additive
+from torch_gtsp.training.modules.imputation import METADATA_KEY
 
 # The settings of a trainer that leave the result as it is.
 _INCIDENTAL = "accelerator", "devices", "loggers", "log_every", "save_seconds", "max_time"

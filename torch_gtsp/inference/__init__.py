@@ -1,0 +1,1 @@
+"""From a table to a filled table: read, screen, fit, predict, write."""

@@ -1,0 +1,281 @@
+"""A trained model: preparing one, predicting with it, and keeping it in a checkpoint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gtsp import models
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.inference import checkpoint
+from torch_gtsp.inference.divergence import TrainingDivergedError
+from torch_gtsp.inference.matching import Match, Schema
+from torch_gtsp.inference.signals import SIGNALS, additive, check_flows
+from torch_gtsp.models import BatchImputer, Estimate, Imputer, typical_size
+from torch_gtsp.models.base import NINETY_PERCENT, Report, silent
+from torch_gtsp.models.holdout import gap_length, hold_out
+from torch_gtsp.training.config.compose import PathLike
+from torch_gtsp.training.config.instantiate import build_model, check_arguments, seeded
+
+_HELD_OUT_SHARE = 0.15  # to measure the error of a model that knows none: few, so gaps hardly grow
+_ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    """A model that has been trained, with what it takes to apply it to another table.
+
+    ``fit`` and ``load`` make one.
+
+    Attributes:
+        model: The model itself.
+        signal: ``"real"``, ``"count"`` or ``"ratio"``, as it was set for training.
+    """
+
+    model: Imputer
+    signal: str
+    _schema: Schema = field(repr=False)
+    _unit: float = field(repr=False)
+    _arguments: dict[str, Any] | None = field(repr=False)
+
+    def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
+        """A finite value for each cell of ``flows``, whose edges are matched by name.
+
+        Observed cells keep their values. With ``std``, the estimate has standard deviations and
+        90% intervals, which are of no width in observed cells. For a model that gives no standard
+        deviations, they are its errors on observed cells that are held out. For one that gives no
+        intervals, they are those of a normal error.
+        """
+        with seeded(0), torch.no_grad():
+            check_flows(flows, self.signal)
+            value = flows.value.clone()
+            if flows.observed.all():
+                spread = torch.zeros_like(value), value.clone(), value.clone()
+                return Estimate(value, *spread) if std else Estimate(value)
+            match = self._inputs(flows)
+            given = match.flows.with_values(match.flows.value.clone())  # the model may write to it
+            self.model.eval()
+            found = self.model.predict(given, std=std)
+            _check_estimate(found, type(self.model).__name__, len(given.value))
+            mean = self._as_values(found.mean, flows, match.sign)
+            if not std:
+                return Estimate(mean)
+            deviation = _held_out_std(self.model, given) if found.std is None else found.std
+            if found.lower is None or found.upper is None:
+                margin = NINETY_PERCENT * deviation.to(found.mean)
+                ends = found.mean - margin, found.mean + margin
+            else:
+                ends = found.lower, found.upper
+            # An edge that was turned round has the ends of its interval exchanged.
+            lower, upper = torch.stack(
+                [self._as_values(end, flows, match.sign, clip=True) for end in ends]
+            ).aminmax(dim=0)
+            deviation = self._on_cells(deviation, flows) * (mean if self.signal == "ratio" else 1)
+            deviation = self._finite(deviation.masked_fill(flows.observed, 0))
+            return Estimate(mean, deviation, lower.minimum(mean), upper.maximum(mean))
+
+    def describe(self) -> list[str]:
+        """What was learned, in a few plain lines."""
+        lines = self.model.describe()
+        if lines and self._unit != 1:
+            lines = [*lines, f"Flows were fitted in units of {self._unit:.3g}."]
+        return lines
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, atomically."""
+        state = dict(self.model.state_dict())
+        checkpoint.write(path, "model", {**self._description(), "state_dict": state})
+
+    def _finish(self, seed: int) -> None:
+        # A resumed run has drawn fewer random numbers by now, so start from a known state again.
+        with seeded(seed):
+            self.model.eval()
+            self.model.finish()
+
+    def _description(self) -> dict[str, Any]:
+        """All of a checkpoint but the model's state."""
+        return {
+            "version": self.model.checkpoint_format,
+            "model": type(self.model).__name__,
+            "arguments": self._arguments,
+            "layout": asdict(self._schema),
+            "transfers": self.model.transfers,
+            "signal": self.signal,
+            "unit": self._unit,
+        }
+
+    def _inputs(self, flows: Flows) -> Match:
+        """``flows`` with the model's edges, and in its unit."""
+        flows = additive(flows, self.signal)
+        match = Match.unchanged(flows)
+        if not self.model.transfers:
+            match = self._schema.match(flows, self.signal == "count")
+        if self._unit == 1:
+            return match
+        return replace(match, flows=match.flows.with_values(match.flows.value / self._unit))
+
+    def _prepare(self, graphs: Sequence[Flows], seed: int) -> None:
+        model = self.model
+        with seeded(seed):
+            given = [_for_autograd(self._inputs(flows).flows) for flows in graphs]
+            model.signal = self.signal
+            if len(given) > 1 and isinstance(model, BatchImputer):
+                model.prepare_graphs(given)
+            else:
+                model.prepare(given[0])
+
+    def _as_values(self, found: Tensor, flows: Flows, sign: Tensor, clip: bool = False) -> Tensor:
+        """Values of the table's kind. With ``clip``, infinity becomes the largest number."""
+        values = self._on_cells(found, flows) * sign
+        if self.signal == "count":
+            values = values.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
+        elif self.signal == "ratio":
+            values = values.exp()
+        values = values.nan_to_num(torch.nan) if clip else values
+        return self._finite(flows.value.where(flows.observed, values))
+
+    def _on_cells(self, estimate: Tensor, flows: Flows) -> Tensor:
+        """In the table's unit, and without the edges that only the model has."""
+        return estimate[: len(flows.value)].to(flows.value) * self._unit
+
+    def _finite(self, values: Tensor) -> Tensor:
+        if not values.isfinite().all():
+            raise TrainingDivergedError(
+                f"{type(self.model).__name__} gave no finite value for "
+                f"{int((~values.isfinite()).sum())} cells. Try another model, such as model=linear."
+            )
+        return values
+
+
+def prepare_model(model: Imputer, graphs: Sequence[Flows], signal: str, seed: int) -> TrainedModel:
+    """Make the model's parameters for these training cells. It has yet to learn, and to finish."""
+    for flows in graphs:
+        check_flows(flows, signal)
+    if len(graphs) > 1:
+        _allow_many_graphs(model)
+    first = additive(graphs[0], signal)
+    unit = 1.0 if signal == "count" or model.rescales else _unit(first)
+    trained = TrainedModel(model, signal, Schema.of(first), unit, _plain_arguments(model))
+    trained._prepare(graphs, seed)
+    return trained
+
+
+def remake_model(
+    stored: Mapping[str, Any],
+    graphs: Sequence[Flows],
+    model: torch.nn.Module | None,
+    report: Report | None = None,
+    name: PathLike = "The checkpoint",
+) -> TrainedModel:
+    """The model that a checkpoint describes, prepared for ``graphs`` and ready for its state."""
+    try:
+        layout, signal, unit = Schema(**stored["layout"]), stored["signal"], float(stored["unit"])
+        kind, arguments = stored["model"], stored["arguments"]
+        if signal not in SIGNALS:
+            raise KeyError(signal)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is damaged: it lacks a part of a checkpoint.") from error
+    with seeded(0):
+        made = _our_model(kind, arguments, name) if model is None else build_model(model)
+    if type(made).__name__ != kind:
+        raise InputError(f"{name} doesn't fit this {type(made).__name__}. It holds a {kind}.")
+    made.checkpoint_format, made.report = stored["version"], report or made.report
+    made.transfers = bool(stored.get("transfers", made.transfers))
+    for flows in graphs:
+        check_flows(flows, signal)
+    trained = TrainedModel(made, signal, layout, unit, arguments)
+    trained._prepare(graphs, 0)
+    return trained
+
+
+def load_model(
+    path: PathLike, flows: Flows, model: torch.nn.Module | None = None, *, report: Report = silent
+) -> tuple[TrainedModel, list[str]]:
+    """Restore a checkpoint for use on ``flows``, and say what matching their edges assumed."""
+    with seeded(0):
+        stored = checkpoint.read(path, "model")
+        trained = remake_model(stored, [flows], model, report, path)
+        try:
+            trained.model.load_state_dict(stored.get("state_dict", {}))
+        except (RuntimeError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"The model in {path} doesn't fit this {type(trained.model).__name__}. "
+                + " ".join(str(error).split())[:300]
+            ) from error
+        return trained, trained._inputs(flows).notes
+
+
+def _allow_many_graphs(model: Imputer) -> None:
+    """A plain network is taken to have nothing tied to a graph, and a simple method has nothing."""
+    if isinstance(model, models.NetworkImputer) or type(model).prepare is Imputer.prepare:
+        model.transfers = True
+    elif not (isinstance(model, BatchImputer) and model.transfers):
+        raise InputError(
+            f"{type(model).__name__} learns one graph, but was given several. For many, use "
+            "model=flow_net, a torch.nn.Module, or a BatchImputer of your own."
+        )
+
+
+def _check_estimate(estimate: Estimate, name: str, cells: int) -> None:
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"{name}.predict must return an Estimate, not {type(estimate).__name__}.")
+    optional = estimate.std, estimate.lower, estimate.upper
+    for part in (estimate.mean, *(part for part in optional if part is not None)):
+        if not isinstance(part, Tensor) or part.shape != (cells,):
+            came = list(part.shape) if isinstance(part, Tensor) else type(part).__name__
+            raise InputError(
+                f"{name}.predict must give tensors with one number a cell, [{cells}], but gave "
+                f"{came}. flows.pick turns [steps, edges] into that."
+            )
+
+
+def _unit(flows: Flows) -> float:
+    """One, or for extreme values the power of two, by which division is exact, nearest in size."""
+    size = typical_size(flows.value)
+    if _ORDINARY[0] < size < _ORDINARY[1]:
+        return 1.0
+    return math.ldexp(0.5, math.frexp(size)[1])
+
+
+def _for_autograd(flows: Flows) -> Flows:
+    """A copy that the model may change, and that autograd can use if it was made without."""
+    parts = flows.edge, flows.edge_index, flows.grid.step, flows.time
+    if not any(part is not None and part.is_inference() for part in parts):
+        return flows.with_values(flows.value.clone())
+    time = None if flows.time is None else flows.time.clone()
+    ends, edge = flows.edge_index.clone(), flows.edge.clone()
+    return replace(flows, edge_index=ends, edge=edge, value=flows.value.clone(), time=time)
+
+
+def _held_out_std(model: Imputer, flows: Flows) -> Tensor:
+    """Each edge's root mean square error, drawn toward the overall one where it has few cells."""
+    held = hold_out(flows, torch.Generator().manual_seed(0), _HELD_OUT_SHARE, gap_length(flows))
+    if not held.any():
+        return flows.value.nanmean().abs().expand_as(flows.value)
+    squares = (model.predict(flows.hide(held)).mean - flows.value)[held].square()
+    total = torch.bincount(flows.edge[held], squares, flows.num_edges)
+    count = torch.bincount(flows.edge[held], minlength=flows.num_edges)
+    return ((total + squares.mean()) / (count + 1)).sqrt()[flows.edge]
+
+
+def _plain_arguments(model: Imputer) -> dict[str, Any] | None:
+    """The arguments that make ``model`` again, if it is ours and holds no module of the user's."""
+    ours = getattr(models, type(model).__name__, None) is type(model)
+    return model._arguments if ours and not isinstance(model, models.NetworkImputer) else None
+
+
+def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
+    """Only classes that ``torch_gtsp.models`` exports are made, and their arguments stay data."""
+    kind = getattr(models, name) if name in models.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, Imputer) and isinstance(arguments, dict)):
+        raise InputError(
+            f"{path} holds a model ({name}) with code of your own in it, and a "
+            "checkpoint never runs code. Name the model as you did for training, with model=."
+        )
+    check_arguments(kind, arguments, "model")
+    return kind(**arguments)

@@ -1,0 +1,1 @@
+"""The stored state that only old checkpoints have."""

@@ -1,5 +1,0 @@
-"""The default imputer: a learned prior over edge flows that checks itself."""
-
-from torch_gtsp.models.prior.model import HodgePrior
-
-__all__ = ["HodgePrior"]

@@ -1,6 +1,0 @@
-"""Finds the readings that a model should not learn from."""
-
-from torch_gtsp.models.screening.findings import Imbalance, Screening
-from torch_gtsp.models.screening.screen import is_screened, screen
-
-__all__ = ["Imbalance", "Screening", "is_screened", "screen"]

@@ -1,1 +1,0 @@
-"""From a table to a filled table: trained models and their checkpoints."""

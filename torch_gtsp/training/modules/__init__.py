@@ -1,0 +1,1 @@
+"""The Lightning modules and data modules, which work under any trainer."""
