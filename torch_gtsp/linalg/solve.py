@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -164,8 +164,18 @@ def implicit_solve(multiply: Operator, b: Tensor, solve: Operator) -> Tensor:
         x = solve(b)
     if not torch.is_grad_enabled():
         return x
-    residual = first_order(b - multiply(x))
-    tied: Tensor = _Implicit.apply(residual, x, solve)  # type: ignore[no-untyped-call]
+    return implicit(x, lambda gradient: [solve(gradient)], b - multiply(x))
+
+
+def implicit(
+    solution: Tensor, adjoint: Callable[[Tensor], Sequence[Tensor]], *conditions: Tensor
+) -> Tensor:
+    """``solution``, with the first derivatives that the implicit function theorem gives it.
+
+    The ``conditions`` define it, and autograd can follow them with the solution held fixed.
+    ``adjoint`` maps a gradient of the solution to one for each condition.
+    """
+    tied: Tensor = _Implicit.apply(solution, adjoint, *map(first_order, conditions))  # type: ignore[no-untyped-call]
     return tied
 
 
@@ -189,14 +199,14 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Operator) -> Tensor:
-        ctx.solve = solve
-        return x.clone()
+    def forward(ctx: Any, solution: Tensor, adjoint: Any, *conditions: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        return solution.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve(grads[0]), None, None
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *ctx.adjoint(grads[0])
 
 
 class _FirstOrder(torch.autograd.Function):

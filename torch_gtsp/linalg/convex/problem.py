@@ -18,7 +18,7 @@ from torch_gtsp.linalg.convex.least_squares import LeastSquares
 from torch_gtsp.linalg.convex.proximal import NormProximal, Proximal, SmoothProximal
 from torch_gtsp.linalg.convex.splitting import Iterate, blocks_of, split
 from torch_gtsp.linalg.convex.terms import NormTerm, SmoothTerm, Term
-from torch_gtsp.linalg.solve import ConvergenceWarning, first_order, warn_if_short
+from torch_gtsp.linalg.solve import ConvergenceWarning, first_order, implicit, warn_if_short
 
 TOLERANCE = 5e-5
 MAX_STEPS = 20_000
@@ -133,8 +133,11 @@ class ConvexProblem:
                     pull = y * (strength.double() / strength.detach())
             lagrangian = lagrangian + (pull.flatten() * term.residual.at(probe).flatten()).sum()
         (stationarity,) = torch.autograd.grad(lagrangian, probe, create_graph=True)
-        conditions = first_order(torch.cat(residuals)), first_order(stationarity)
-        tied: Tensor = _Implicit.apply(*conditions, u, system, end)  # type: ignore[no-untyped-call]
+
+        def adjoint(gradient: Tensor) -> list[Tensor]:
+            return [gradient.new_tensor(part) for part in system.adjoint(end, to_array(gradient))]
+
+        tied = implicit(u, adjoint, torch.cat(residuals), stationarity)
         return Solution(tied, first_order(sum(costs[1:], costs[0])))
 
 
@@ -261,18 +264,3 @@ class _System:
             warn_if_short("The gradient of the convex solver", float(left), 1e-5)
         v = solver.fit(w)
         return -(lifted + w - a @ v) * self.row_scales, -v
-
-
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, residuals: Tensor, stationarity: Tensor, u: Tensor, system: _System, end: Iterate
-    ) -> Tensor:
-        ctx.system, ctx.end = system, end
-        return u.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        offsets, pulls = ctx.system.adjoint(ctx.end, to_array(grads[0]))
-        return grads[0].new_tensor(offsets), grads[0].new_tensor(pulls), None, None, None
