@@ -355,7 +355,7 @@ class Calls(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.namespace == "torch_gtsp":
-            self.first.setdefault(operator, args)
+            self.first.setdefault(args[-1], args[:-1])
         return operator(*args, **(kwargs or {}))
 
 
@@ -364,13 +364,14 @@ def test_every_operator_passes_opcheck():
     batch = Batch.from_data_list([ComplexData(complex=X)]).complex
     runs = [(case, X) for case in CASES.values()]
     runs += [(CASES["divergence"], X.edge_index), (CASES["subdivision"], batch)]
+    runs += [(Case(nn.Curl, lambda layer, x, X, **_: x[X.adjacency(1, "up")[0]]), X)]
     for case, structure in runs:
         model, x = Model(case, structure).double(), signal(case, X)
         graph = make_fx(model)(x, None, None)
         with calls:
             graph(x, None, None)
     ours = {name for name in torch._C._dispatch_get_all_op_names() if "torch_gtsp::" in name}
-    assert {operator.name() for operator in calls.first} == ours
-    for operator, (tensors, *rest) in calls.first.items():
+    assert {f"torch_gtsp::{name}" for name in [*calls.first, "call"]} == ours
+    for name, (tensors, *rest) in calls.first.items():
         tensors = [t.detach().requires_grad_(t.is_floating_point()) for t in tensors]
-        torch.library.opcheck(operator, (tensors, *rest))
+        torch.library.opcheck(torch.ops.torch_gtsp.call.default, (tensors, *rest, name))

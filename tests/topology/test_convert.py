@@ -54,14 +54,12 @@ def test_vertices_follow_the_orientation_and_exist_only_for_simplices():
 
 
 def test_toponetx_has_the_same_simplicial_boundaries():
-    pytest.importorskip("toponetx")
     assert_same(convert.from_toponetx(convert.to_toponetx(SOLID)), SOLID)
     points = CellComplex.from_simplices([(0,), (2,)])
     assert_same(convert.from_toponetx(convert.to_toponetx(points)), points)
 
 
 def test_toponetx_takes_polygons_but_no_parallel_edges():
-    pytest.importorskip("toponetx")
     X = polygon_complex([(0, 3, 2, 1), (2, 3, 4), (0, 5, 6), (4, 6, 7, 8, 9)])
     back = convert.from_toponetx(convert.to_toponetx(X))
     assert (back.shape, homology(back, 1).rank) == (X.shape, 1)

@@ -31,6 +31,8 @@ Output = tuple[Sequence[int], torch.dtype]
 Gradients = Callable[..., Sequence[Tensor] | None]
 
 UNKNOWN = -1
+_LIBRARY = torch.library.Library("torch_gtsp", "FRAGMENT")
+_DEFINITIONS: dict[str, _Definition] = {}
 _SCHEMA = (
     "(Tensor[] tensors, SymInt[]? integers, str layout, "
     "SymInt[]? sizes, str results, str derivatives) -> Tensor[]"
@@ -191,45 +193,60 @@ def _is_differentiable(tensor: Tensor) -> bool:
 
 
 def _define(name: str, definition: _Definition) -> Any:
-    """The operator for the compiler, for export and for tracing."""
+    """The operator for the compiler, for export and for tracing.
 
-    def derivatives_in(text: str) -> tuple[tuple[int, tuple[int, ...]], ...]:
-        steps = ([int(number) for number in step.split(",")] for step in text.split())
-        return tuple((step[0], tuple(step[1:])) for step in steps)
-
-    def run(tensors: list[Tensor], *fixed: Any) -> list[Tensor]:
-        integers, layout, _, _, derivatives = fixed
-        return _Call(definition, integers or (), layout, derivatives_in(derivatives))(tensors)
-
-    def fake(tensors: list[Tensor], *fixed: Any) -> list[Tensor]:
-        *_, sizes, results, derivatives = fixed
-        if derivatives:
-            wanted = (tensors[i] for i in derivatives_in(derivatives)[-1][1])
-            return [tensor.new_empty(tensor.shape) for tensor in wanted]
-        found, start = [], 0
-        for result in results.split():
-            dtype, rank = result.removeprefix("torch.").split("/")
-            shape, start = (sizes or ())[start : start + int(rank)], start + int(rank)
-            shape = [_dynamic() if isinstance(n, int) and n == UNKNOWN else n for n in shape]
-            found.append(tensors[0].new_empty(shape, dtype=getattr(torch, dtype)))
-        return found
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-        ctx.save_for_backward(*inputs[0])
-        ctx.fixed, ctx.differentiable = inputs[1:], [_is_differentiable(y) for y in output]
-
-    def backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
-        tensors, (*fixed, derivatives) = ctx.saved_tensors, ctx.fixed
-        places = [i for i, needed in enumerate(ctx.needs_input_grad[0]) if needed]
-        upstream = [grad for grad, kept in zip(grads, ctx.differentiable, strict=True) if kept]
-        step = ",".join(map(str, [len(tensors), *places]))
-        found = opaque([*tensors, *upstream], *fixed, f"{derivatives} {step}")
-        return _spread(found, places, len(tensors)), *[None] * len(ctx.fixed)
-
-    opaque = torch.library.custom_op(f"torch_gtsp::{name}", run, mutates_args=(), schema=_SCHEMA)
-    opaque.register_fake(fake)
-    opaque.register_autograd(backward, setup_context=save)
+    It only passes its name on to ``torch_gtsp::call``, since an operator with a backward pass of
+    its own takes 3 ms of the import to register.
+    """
+    _DEFINITIONS[name] = definition
+    _LIBRARY.define(name + _SCHEMA, tags=[torch.Tag.pt2_compliant_tag])
+    _LIBRARY.impl(name, lambda *args: _opaque(*args, name), "CompositeImplicitAutograd")
     return getattr(torch.ops.torch_gtsp, name).default
+
+
+def _derivatives_in(text: str) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    steps = ([int(number) for number in step.split(",")] for step in text.split())
+    return tuple((step[0], tuple(step[1:])) for step in steps)
+
+
+@torch.library.custom_op(
+    "torch_gtsp::call", mutates_args=(), schema=_SCHEMA.replace(") ->", ", str name) ->")
+)
+def _opaque(tensors: list[Tensor], *fixed: Any) -> list[Tensor]:
+    integers, layout, _, _, derivatives, name = fixed
+    return _Call(_DEFINITIONS[name], integers or (), layout, _derivatives_in(derivatives))(tensors)
+
+
+@_opaque.register_fake
+def _fake(tensors: list[Tensor], *fixed: Any) -> list[Tensor]:
+    *_, sizes, results, derivatives, _ = fixed
+    if derivatives:
+        wanted = (tensors[i] for i in _derivatives_in(derivatives)[-1][1])
+        return [tensor.new_empty(tensor.shape) for tensor in wanted]
+    found, start = [], 0
+    for result in results.split():
+        dtype, rank = result.removeprefix("torch.").split("/")
+        shape, start = (sizes or ())[start : start + int(rank)], start + int(rank)
+        shape = [_dynamic() if isinstance(n, int) and n == UNKNOWN else n for n in shape]
+        found.append(tensors[0].new_empty(shape, dtype=getattr(torch, dtype)))
+    return found
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.save_for_backward(*inputs[0])
+    ctx.fixed, ctx.differentiable = inputs[1:], [_is_differentiable(y) for y in output]
+
+
+def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
+    tensors, (*fixed, derivatives, name) = ctx.saved_tensors, ctx.fixed
+    places = [i for i, needed in enumerate(ctx.needs_input_grad[0]) if needed]
+    upstream = [grad for grad, kept in zip(grads, ctx.differentiable, strict=True) if kept]
+    step = ",".join(map(str, [len(tensors), *places]))
+    found = _opaque([*tensors, *upstream], *fixed, f"{derivatives} {step}", name)
+    return _spread(found, places, len(tensors)), *[None] * len(ctx.fixed)
+
+
+_opaque.register_autograd(_backward, setup_context=_save)
 
 
 def _dynamic() -> Any:

@@ -1,23 +1,28 @@
 """The Hodge decomposition, the learning problem, its regularisers, and spectra."""
 
-from torch_gtsp.hodge.bands import band_pass, is_bandlimited, learn_band
-from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
-from torch_gtsp.hodge.design import PolynomialFilter, design_filter
-from torch_gtsp.hodge.family import FilterFit, learn_filter
-from torch_gtsp.hodge.fit import HodgeFit
-from torch_gtsp.hodge.learn import hodge_learn
-from torch_gtsp.hodge.regularizers import (
-    CurlPenalty,
-    DivergencePenalty,
-    LaplacianEnergy,
-    PriorMean,
-    Regularizer,
-    Roughness,
-    Smoothness,
-    Sparsity,
-    TotalVariation,
-)
-from torch_gtsp.hodge.spectra import Spectrum, spectrum
+from typing import TYPE_CHECKING
+
+from torch_gtsp._lazy import lazy_names
+
+if TYPE_CHECKING:
+    from torch_gtsp.hodge.bands import band_pass, is_bandlimited, learn_band
+    from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
+    from torch_gtsp.hodge.design import PolynomialFilter, design_filter
+    from torch_gtsp.hodge.family import FilterFit, learn_filter
+    from torch_gtsp.hodge.fit import HodgeFit
+    from torch_gtsp.hodge.learn import hodge_learn
+    from torch_gtsp.hodge.regularizers import (
+        CurlPenalty,
+        DivergencePenalty,
+        LaplacianEnergy,
+        PriorMean,
+        Regularizer,
+        Roughness,
+        Smoothness,
+        Sparsity,
+        TotalVariation,
+    )
+    from torch_gtsp.hodge.spectra import Spectrum, spectrum
 
 __all__ = [
     "CurlPenalty",
@@ -43,3 +48,22 @@ __all__ = [
     "learn_filter",
     "spectrum",
 ]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "hodge.bands": "band_pass is_bandlimited learn_band",
+        "hodge.decompose": "HodgeParts hodge_decompose",
+        "hodge.design": "PolynomialFilter design_filter",
+        "hodge.family": "FilterFit learn_filter",
+        "hodge.fit": "HodgeFit",
+        "hodge.learn": "hodge_learn",
+        "hodge.regularizers": "CurlPenalty DivergencePenalty LaplacianEnergy PriorMean "
+        "Regularizer Roughness Smoothness Sparsity TotalVariation",
+        "hodge.spectra": "Spectrum spectrum",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -118,7 +118,7 @@ class SparseMatrix:
         """The row of each stored entry."""
         size = len(self.columns)  # saves a GPU from reporting it
         return self.cached(
-            "rows", lambda: torch.repeat_interleave(self.starts.diff(), output_size=size)
+            "rows", lambda: torch.repeat_interleave(self.starts.diff().long(), output_size=size)
         )
 
     @property
@@ -134,10 +134,10 @@ class SparseMatrix:
         if self.device.type == "cpu" and len(self.values) > _SORTED_ENTRIES:
             flipped = self.to_scipy(copy=False).tocsc()
             parts = (torch.from_numpy(part) for part in (flipped.indptr, flipped.indices))
-            starts, columns = (part.long() for part in parts)
+            starts, columns = (part.to(self.columns.dtype) for part in parts)
             other = SparseMatrix(starts, columns, torch.from_numpy(flipped.data), shape)
         else:
-            rows, order = self.columns.sort(stable=True)
+            rows, order = self.columns.long().sort(stable=True)
             other = SparseMatrix.from_sorted(rows, self.rows[order], self.values[order], shape)
         other._cache["origin"] = weakref.ref(self)
         return other
@@ -155,6 +155,10 @@ class SparseMatrix:
         with torch.inference_mode(False):
             starts, columns = self.starts.to(device), self.columns.to(device)
             return SparseMatrix(starts, columns, self.values.to(device), self.shape)
+
+    def narrowed(self, dtype: torch.dtype) -> SparseMatrix:
+        """The matrix in the least memory: with 32-bit indices, and entries of ``dtype``."""
+        return SparseMatrix(*self._compact(), self.values.to(dtype), self.shape)
 
     def to_torch(self, dtype: torch.dtype | None = None) -> Tensor:
         """A coalesced sparse COO tensor."""
@@ -362,7 +366,7 @@ def on_columns(operator: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return operator(x)
     moved = x.movedim(-2, 0)
     y = operator(moved.flatten(1))
-    return y.reshape(len(y), *moved.shape[1:]).movedim(0, -2)
+    return y.reshape(len(y), *moved.shape[1:]).movedim(0, -2).contiguous()
 
 
 def scale_rows(x: Tensor, factors: Tensor | None) -> Tensor:

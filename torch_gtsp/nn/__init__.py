@@ -1,5 +1,6 @@
 """Layers and losses. A layer holds parameters only; the complex comes to ``forward``."""
 
+import torch_gtsp.hodge.spectra  # noqa: F401 (an exported program may call its operator)
 from torch_gtsp.nn.calculus import Curl, CurlAdjoint, Divergence, Gradient
 from torch_gtsp.nn.change_of_coefficient import ChangeOfCoefficient
 from torch_gtsp.nn.hodge_conv import HodgeConv

@@ -298,6 +298,7 @@ class _LeanFactoredSum(torch.autograd.Function):
                     near, block, upstream, [shift.swapped], ctx.chebyshev, *needed
                 )
                 of_blocks.append(of_block)
+                del upstream  # as large as the signal
                 if of_near is not None:
                     part = shift.first.T @ of_near.flatten(1)
                     of_x = part if of_x is None else of_x.add_(part)

@@ -39,15 +39,16 @@ def fixed_factors(
 ) -> FactoredShift:
     """The signed ``fixed_shift`` in this form, cached on the complex."""
 
-    def build(Y: CellComplex, dtype: torch.dtype) -> FactoredShift:
-        shift = laplacian_shift(Y, k, half, True, span, dtype)
+    def build(Y: CellComplex, wide: torch.dtype) -> FactoredShift:
+        shift = laplacian_shift(Y, k, half, True, span, wide)
         stack = _Stack(shift)
         first, swapped, second = stack.weighted(shift, span)
-        return FactoredShift(
-            FixedShift((stack.matrix.with_values(first),), False),
-            swapped.assemble(swapped.grams[0].right is None),
-            FixedShift((stack.matrix.T.with_values(second),), False),
-        )
+        outer = [
+            FixedShift((matrix.with_values(values).narrowed(dtype),), False)
+            for matrix, values in ((stack.matrix, first), (stack.matrix.T, second))
+        ]
+        del shift, stack, first, second  # the product below is the peak of the set-up's memory
+        return FactoredShift(outer[0], swapped.assemble(swapped.grams[0].right is None), outer[1])
 
     return set_up(X, k, ("factors", k, half, span), build, dtype)
 

@@ -75,9 +75,8 @@ class _Graph:
         """Whether each pair of nodes has an edge."""
         keys = first * self.size + second
         if self.table is not None:
-            return self.table[keys]
-        found: _Array = self.keys.take(np.searchsorted(self.keys, keys), mode="clip") == keys
-        return found
+            return np.asarray(self.table[keys])
+        return np.asarray(self.keys.take(np.searchsorted(self.keys, keys), mode="clip") == keys)
 
     def first_steps(self) -> _Array:
         """The edges by which a ring can leave its first node, and come back by a later one."""
@@ -107,4 +106,4 @@ def _in_order(rings: _Array) -> _Array:
     start = rings.argmin(axis=1)
     way = np.where(rings[rows, (start + 1) % size] < rings[rows, start - 1], 1, -1)
     rings = rings[rows[:, None], (start[:, None] + way[:, None] * np.arange(size)) % size]
-    return rings[np.lexsort(rings.T[::-1])]
+    return rings.take(np.lexsort(rings.T[::-1]), axis=0)

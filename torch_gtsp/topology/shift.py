@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, Self, TypeVar
@@ -18,6 +20,7 @@ from torch_gtsp.topology.laplacian import entry_pairs
 Half = Literal["lower", "upper", "both"]
 Span = tuple[float, float] | None
 LARGE = 1000  # cells, from which on a complex is expected to be used many times
+_HUGE = 250_000  # cells, from which on the set-up leaves over 100 MB of freed memory
 _FILL = 8  # a product is formed if it has at most this many terms for each entry of a factor
 
 
@@ -141,8 +144,7 @@ class FixedShift:
         return x
 
     def to(self, device: torch.device, dtype: torch.dtype) -> FixedShift:
-        factors = (factor.with_values(factor.values.to(dtype)) for factor in self.factors)
-        return FixedShift(tuple(factor.to(device) for factor in factors), self.symmetric)
+        return FixedShift(tuple(f.narrowed(dtype).to(device) for f in self.factors), self.symmetric)
 
 
 def laplacian_shift(
@@ -222,9 +224,15 @@ def set_up(
     near = k - 1, k, k + 1
     if not is_lasting(X, k):
         return X.cached((*key, dtype), lambda: build(X, dtype), weights=near)
-    return X.cached(
-        (*key, dtype), lambda: build(X.to("cpu"), torch.float64).to(X.device, dtype), weights=near
-    )
+
+    def lasting() -> _M:
+        built = build(X.to("cpu"), torch.float64).to(X.device, dtype)
+        if X.shape[k] >= _HUGE and sys.platform == "linux":
+            # glibc keeps the set-up's freed arrays, and never lends that memory to larger ones.
+            getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        return built
+
+    return X.cached((*key, dtype), lasting, weights=near)
 
 
 def _prepared_shift(X: CellComplex, span: Span) -> FixedShift | None:

@@ -231,7 +231,7 @@ def edges_between(
         return a * num_nodes + b if along else a.minimum(b) * num_nodes + a.maximum(b)
 
     def first(a: Tensor, b: Tensor) -> Tensor:
-        return order[torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1)]
+        return torch.take(order, torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1))
 
     def runs_from(a: Tensor, b: Tensor) -> Tensor:
         return (tails[edges] == a) & (heads[edges] == b)
