@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import operator
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
+
+_LEAST_SIMILARITY = 0.85  # of a misspelt key to the right one: about one letter in seven is wrong
 
 
 class InputError(ValueError):
@@ -39,3 +43,8 @@ def whole_number(value: Any, name: str, least: int, most: int | None = None) -> 
 def counted(number: int, noun: str) -> str:
     """``1 cell``, or ``1,200 cells``, for a message."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def closest(key: str, known: Iterable[str]) -> str | None:
+    """The known key of which ``key`` looks like a misspelling."""
+    return next(iter(difflib.get_close_matches(key, list(known), 1, _LEAST_SIMILARITY)), None)

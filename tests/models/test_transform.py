@@ -20,5 +20,9 @@ def test_it_is_box_cox_made_odd(power):
 def test_fit_finds_the_scale_on_which_noise_is_even(power):
     noise = torch.randn(40, 50, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     values = PowerTransform(power).inverse(torch.linspace(1, 9, 40)[:, None] + 0.2 * noise)
-    values[3, 4] = torch.nan
-    assert PowerTransform.fit(values, lambda y: y - y.nanmean(1, keepdim=True)).power == power
+
+    def trial(transform):
+        return values, transform(values) - transform(values).mean(1, keepdim=True)
+
+    assert [PowerTransform.fit(trial, order=order).power for order in (1, 2)] == [power, power]
+    assert PowerTransform.fit(trial, margin=0.01).power == 1

@@ -29,7 +29,8 @@ def each(pattern):
 def test_a_checkpoint_gives_what_it_gave(path):
     table = pd.read_csv(path.with_name(f"{path.name.partition('.')[0]}.csv"))
     expected = pd.read_csv(path.with_suffix(".csv"))
-    pd.testing.assert_frame_equal(impute(table, checkpoint=path), expected, atol=1e-3)
+    # The regressions are ill-conditioned: 0.2.0 itself moves by 2e-5 with the number of threads.
+    pd.testing.assert_frame_equal(impute(table, checkpoint=path), expected, rtol=1e-4, atol=1e-3)
 
 
 @each("stored/run-*")

@@ -1,4 +1,5 @@
 import errno
+import inspect
 from dataclasses import replace
 from pathlib import Path
 
@@ -6,7 +7,9 @@ import numpy as np
 import pytest
 import torch
 
+import torch_gtsp as gtsp
 from torch_gtsp import models
+from torch_gtsp.cli import main
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.training import fit, load
 
@@ -157,3 +160,30 @@ def test_an_interval_follows_its_edge_when_a_ratio_is_turned_round():
     found = trained.predict(Flows.from_matrix([[1 / 2], [None], [1 / 8]], [[1], [0]]), std=True)
     assert found.lower.tolist() == pytest.approx([1 / 2, 1 / 32, 1 / 8])
     assert found.upper.tolist() == pytest.approx([1 / 2, 1 / 2, 1 / 8])
+
+
+def test_a_model_keeps_every_argument_of_its_class():
+    exported = [getattr(gtsp.models, n) for n in gtsp.models.__all__ if not n.endswith("Imputer")]
+    kinds = [k for k in exported if isinstance(k, type) and issubclass(k, gtsp.models.Imputer)]
+    assert len(kinds) >= 9
+    for kind in kinds:
+        assert kind().arguments.keys() == inspect.signature(kind).parameters.keys()
+
+
+def test_keeping_the_model_changes_no_filled_value(tmp_path):
+    source = Path(__file__).parents[1] / "promises" / "checkpoints" / "mains.csv"
+    plain, kept, again, model = (tmp_path / name for name in ("a.csv", "b.csv", "c.csv", "m.ckpt"))
+    command = ["impute", str(source), "-o"]
+    assert main([*command, str(plain), "trainer.steps=30"]) == 0
+    assert main([*command, str(kept), "trainer.steps=30", f"--save-checkpoint={model}"]) == 0
+    assert main([*command, str(again), f"--checkpoint={model}"]) == 0
+    assert plain.read_text() == kept.read_text() == again.read_text()
+    # The regressions can't work on so few readings, so the process that was fitted after them does.
+    flows = gtsp.data.tables.read_table(plain).flows
+    hidden = gtsp.data.masks.points(flows, 0.8, generator=torch.Generator().manual_seed(0))
+    sparse = flows.hide(hidden)
+    ours, simple = (
+        (trained.predict(sparse).mean - flows.value).square().mean()
+        for trained in (gtsp.training.load(model, sparse), gtsp.training.fit(sparse, "linear"))
+    )
+    assert ours < 0.7 * simple

@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command = import_module(f"torch_gtsp.cli.{arguments.module}")
             getattr(command, arguments.command)(arguments)
     except KeyboardInterrupt:
-        print("\ngtsp: interrupted. Earlier files are as they were.", file=sys.stderr)
+        print("\ngtsp: interrupted. No file was left half written.", file=sys.stderr)
         return 130
     except Exception as error:
         if os.environ.get("GTSP_DEBUG"):
@@ -107,7 +107,7 @@ def _parse(argv: Sequence[str]) -> Namespace:
 
     impute = add("impute", "tables", "fill the empty cells of a table", _TABLES)
     check = add("check", "tables", "list the doubtful readings of a table", _CHECK)
-    check.set_defaults(every=None, checkpoint=None)
+    check.set_defaults(every=None, checkpoint=None, config_dir=None)
     check.add_argument("file", metavar="FILE", help="the table to read, or several")
     check.add_argument("-o", "--output", metavar="OUT", help="write the doubtful readings")
     check.add_argument("--plot", metavar="FILE", help="mark them in a PNG, PDF or SVG")

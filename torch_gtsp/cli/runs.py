@@ -10,17 +10,17 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from torch_gtsp.cli.console import Reporter, say, show_table
-from torch_gtsp.cli.settings import training_overrides
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import atomic_write, check_writable
 from torch_gtsp.training.config import compose as configs
 from torch_gtsp.training.experiment import sweep as sweeps
 from torch_gtsp.training.experiment.run import run
+from torch_gtsp.training.settings import Settings
 
 
 def train(arguments: Namespace) -> None:
     is_sweep = arguments.multirun or any(word.startswith("sweep=") for word in arguments.overrides)
-    overrides = training_overrides(arguments.overrides, is_sweep)
+    overrides = Settings.of_words(arguments.overrides).for_training(is_sweep)
     configs.allow_imports(arguments.config_dir)
     if arguments.show_config:
         composed = configs.compose(overrides, arguments.config_dir, RunMode.RUN)

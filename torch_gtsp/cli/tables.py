@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import os
-import re
 from argparse import Namespace
 from contextlib import closing
 from itertools import combinations
-from pathlib import Path
 
 from torch_gtsp.cli.console import Reporter, say, show_table
-from torch_gtsp.cli.settings import split_read_options
 from torch_gtsp.data import InputError
-from torch_gtsp.data.output import check_writable
+from torch_gtsp.data.output import as_path, check_writable
 from torch_gtsp.data.tables import FlowTable
-from torch_gtsp.errors import counted, whole_number
+from torch_gtsp.data.tables.options import READ_OPTIONS
+from torch_gtsp.errors import counted
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
 from torch_gtsp.inference.checking import find_doubts, report_on
 from torch_gtsp.inference.filling import Filler, read_for_filling
 from torch_gtsp.inference.signals import additive
+from torch_gtsp.training.settings import Settings
 
 _MOST_EDGES = 30  # that check prints
 
@@ -28,13 +27,13 @@ def impute(arguments: Namespace) -> None:
     _check_distinct(arguments, {"--std": arguments.std, "--save-checkpoint": kept})
     if kept is not None:
         check_writable(kept)
-    repair, max_gap = _repair(arguments), _max_gap(arguments)
-    table, filler = _start(arguments, arguments.output, arguments.std)
-    std, keep = arguments.std is not None or arguments.plot is not None, kept is not None
+    settings = _settings(arguments, arguments.output, arguments.std)
+    source = settings.model_source(arguments.checkpoint)
+    table = _read(arguments, settings, arguments.output, arguments.std)
+    std = arguments.std is not None or arguments.plot is not None
     with closing(Reporter()) as report:
-        filling = filler.fill(
-            table, report.say, report, std=std, keep=keep, repair=repair, max_gap=max_gap
-        )
+        filler = Filler(source, settings.options, report.say, report)
+        filling = filler.fill(table, std=std, keep=kept is not None)
     filling.table.write(arguments.output)
     if arguments.std is not None and filling.std is not None:
         filling.std.write(arguments.std)
@@ -45,7 +44,7 @@ def impute(arguments: Namespace) -> None:
 
         found, screening = filling.estimate, filling.screening
         ends = None if found.lower is None or found.upper is None else (found.lower, found.upper)
-        flows = screening.trusted if repair else table.flows
+        flows = screening.trusted if settings.options.repair else table.flows
         figure = plot.overview(flows, found.mean, found.std, interval=ends, screening=screening)
         plot.save(figure, arguments.plot)
     say(f"Filled {counted(filling.count, 'gap')}, and wrote {arguments.output}")
@@ -53,11 +52,12 @@ def impute(arguments: Namespace) -> None:
 
 def check(arguments: Namespace) -> None:
     _check_distinct(arguments, {})
-    signal = _take(arguments, "signal") or "real"
-    files, options, others = _words(arguments, arguments.output)
-    if others:
+    settings = _settings(arguments, arguments.output)
+    words = dict(word.partition("=")[::2] for word in settings.overrides)
+    signal = words.pop("signal", "real")
+    if others := [*words, *settings.filling]:
         raise InputError(f"check takes signal= and the options for reading, but not {others[0]}.")
-    doubts = find_doubts(_read(arguments, files, options, arguments.output), signal)
+    doubts = find_doubts(_read(arguments, settings, arguments.output), signal)
     for line in report_on(doubts):
         say(line)
     if rows := doubts.by_edge():
@@ -75,15 +75,16 @@ def check(arguments: Namespace) -> None:
 
 def decompose(arguments: Namespace) -> None:
     _check_distinct(arguments, {})
-    repair = _repair(arguments)
-    table, filler = _start(arguments, arguments.output)
+    settings = _settings(arguments, arguments.output)
+    settings.allow([*READ_OPTIONS, "trust", "repair"], "gtsp decompose")
+    source = settings.model_source(arguments.checkpoint)
+    table = _read(arguments, settings, arguments.output)
     flows, on_grid = table.flows, table.flows.on_grid()
     if not on_grid.observed.all():
         say(f"Filling {counted(int((~on_grid.observed).sum()), 'gap')} first.")
     with closing(Reporter()) as report:
-        trained, estimate, _ = filler.estimate(
-            table, report.say, report, repair=repair, on_grid=True
-        )
+        filler = Filler(source, settings.options, report.say, report)
+        trained, estimate, _ = filler.estimate(table, on_grid=True)
     for line in trained.describe():
         say(line)
     filled = on_grid.with_values(estimate.mean)
@@ -111,7 +112,11 @@ def decompose(arguments: Namespace) -> None:
 
 def _inputs(arguments: Namespace) -> list[str]:
     """The first file, and any more that were parsed as settings."""
-    return [arguments.file, *filter(os.path.isfile, arguments.overrides)]
+    return [arguments.file, *filter(_is_file, arguments.overrides)]
+
+
+def _is_file(word: str) -> bool:
+    return os.path.isfile(as_path(word))  # noqa: PTH113 (Path.is_file raises on a long word)
 
 
 def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
@@ -123,7 +128,7 @@ def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
         paths["edges="] = path
     paths |= {"--checkpoint": arguments.checkpoint, "-o": arguments.output}
     paths |= {"--plot": arguments.plot, **more}
-    given = {flag: Path(path).resolve() for flag, path in paths.items() if path is not None}
+    given = {flag: as_path(path).resolve() for flag, path in paths.items() if path is not None}
     for first, second in combinations(given, 2):
         if given[first] == given[second]:
             raise InputError(
@@ -131,40 +136,11 @@ def _check_distinct(arguments: Namespace, more: dict[str, str | None]) -> None:
             )
 
 
-def _take(arguments: Namespace, key: str) -> str | None:
-    """Remove a setting that is no part of Hydra's config, and return its value."""
-    words = [word for word in arguments.overrides if word.startswith(f"{key}=")]
-    arguments.overrides = [word for word in arguments.overrides if word not in words]
-    return str(words[-1].partition("=")[2]) if words else None
-
-
-def _repair(arguments: Namespace) -> bool:
-    word = _take(arguments, "repair")
-    if word is not None and word.lower() not in ("true", "false"):
-        raise InputError(f"repair must be true or false, but is {word!r}.")
-    return word is not None and word.lower() == "true"
-
-
-def _max_gap(arguments: Namespace) -> int | None:
-    word = _take(arguments, "max_gap")
-    if word is None or word == "null":
-        return None
-    return whole_number(int(word) if re.fullmatch(r"-?\d+", word) else word, "max_gap", 0)
-
-
-def _start(arguments: Namespace, *outputs: str | None) -> tuple[FlowTable, Filler]:
-    """Check the settings and the outputs, and read the table."""
-    files, options, overrides = _words(arguments, *outputs)
-    filler = Filler(overrides, arguments.config_dir, arguments.checkpoint)
-    return _read(arguments, files, options, *outputs), filler
-
-
-def _words(
-    arguments: Namespace, *outputs: str | None
-) -> tuple[list[str], dict[str, str], list[str]]:
-    """The files, the options for reading, and the other settings, once the outputs are checked."""
-    files = _inputs(arguments)
-    options, others = split_read_options([w for w in arguments.overrides if w not in files[1:]])
+def _settings(arguments: Namespace, *outputs: str | None) -> Settings:
+    """The words that name no file, once the outputs are checked."""
+    more = _inputs(arguments)[1:]
+    words = [word for word in arguments.overrides if word not in more]
+    settings = Settings.of_words(words, arguments.config_dir)
     for path in outputs:
         if path is not None:
             check_writable(path)
@@ -172,13 +148,12 @@ def _words(
         from torch_gtsp import plot
 
         plot.check_output(arguments.plot)
-    return files, options, others
+    return settings
 
 
-def _read(
-    arguments: Namespace, files: list[str], options: dict[str, str], *outputs: str | None
-) -> FlowTable:
-    table = read_for_filling(files if files[1:] else files[0], arguments.every, options)
+def _read(arguments: Namespace, settings: Settings, *outputs: str | None) -> FlowTable:
+    files = _inputs(arguments)
+    table = read_for_filling(files if files[1:] else files[0], arguments.every, settings.reading)
     for path in outputs:
         if path is not None:
             table.check_output(path)

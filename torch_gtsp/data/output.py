@@ -11,13 +11,15 @@ from pathlib import Path
 
 from torch_gtsp.errors import InputError
 
+PathLike = str | os.PathLike[str]
 
-def as_path(path: str | os.PathLike[str]) -> Path:
+
+def as_path(path: PathLike) -> Path:
     """A path with ``~`` expanded. Unlike ``Path.expanduser``, it takes a name like ``~$a.xlsx``."""
     return Path(os.path.expanduser(str(path)))  # noqa: PTH111
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_writable(path: PathLike) -> None:
     """Raise ``InputError`` unless ``atomic_write`` could write ``path`` now."""
     with _explained(path):
         target = _target(path)
@@ -26,7 +28,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Give a temporary path with the same suffix, which replaces ``path`` if the block ends well.
 
     A replaced file keeps its permissions, and a link keeps pointing at it. A device or a pipe
@@ -50,14 +52,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+def _explained(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(f"Can't write {path}: {error.strerror or error}.") from error
 
 
-def _target(path: str | os.PathLike[str]) -> Path:
+def _target(path: PathLike) -> Path:
     if os.fspath(path) == "-":
         raise InputError("Can't write -: expected a file's name. Messages use standard output.")
     given = as_path(path)

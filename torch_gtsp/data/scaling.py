@@ -1,8 +1,9 @@
-"""The unit in which a model sees flows."""
+"""The size and the sign of flows, which decide how a model sees them."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -36,3 +37,8 @@ def outliers(values: Tensor) -> Tensor:
         return sizes.isinf()
     reference = positive.kthvalue(max(int(_QUANTILE * len(positive)), 1)).values
     return sizes / reference > _OUTLIER_FACTOR
+
+
+def never_negative(values: Any, exceptions: float = 0.0) -> bool:
+    """Whether a tensor or an array has at most so many negative values for each positive one."""
+    return bool((values < 0).sum() <= exceptions * (values > 0).sum())

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch_gtsp.data import InputError
+from torch_gtsp.data.output import PathLike
 from torch_gtsp.inference.doubts import Doubts, screen_signal
 from torch_gtsp.inference.signals import SIGNALS
-from torch_gtsp.training.config.compose import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 
 from torch_gtsp.data import Features, Flows, InputError
-from torch_gtsp.data.output import as_path, atomic_write
+from torch_gtsp.data.output import PathLike, as_path, atomic_write
 from torch_gtsp.models.base import CHECKPOINT_FORMAT
-from torch_gtsp.training.config.compose import PathLike
 
 RESUME_FILE = "resume.ckpt"
 

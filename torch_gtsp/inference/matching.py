@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.scaling import never_negative
 
 _CLOCKS = {"none": "no times", "dates": "dates", "numbers": "times that are plain numbers"}
 
@@ -44,7 +45,7 @@ class Schema:
     @classmethod
     def of(cls, flows: Flows) -> Schema:
         clock = "none" if flows.time is None else "dates" if flows.dated else "numbers"
-        return cls(flows.nodes, flows.edge_index.clone(), clock, bool((flows.value < 0).any()))
+        return cls(flows.nodes, flows.edge_index.clone(), clock, not never_negative(flows.value))
 
     def match(self, flows: Flows, counts: bool) -> Match:
         """Find each edge of ``flows`` by the names of its ends. Parallel edges pair up in order."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -12,15 +12,15 @@ from torch import Tensor
 
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.estimate import NINETY_PERCENT
+from torch_gtsp.data.output import PathLike
 from torch_gtsp.inference import checkpoint
 from torch_gtsp.inference.divergence import TrainingDivergedError
 from torch_gtsp.inference.matching import Match, Schema
-from torch_gtsp.inference.signals import SIGNALS, additive, check_flows
+from torch_gtsp.inference.seeding import seeded
+from torch_gtsp.inference.signals import additive, check_flows
 from torch_gtsp.models import BatchImputer, Estimate, Imputer, typical_size
-from torch_gtsp.models.base import NINETY_PERCENT, Report, silent
 from torch_gtsp.models.holdout import gap_length, hold_out
-from torch_gtsp.training.config.compose import PathLike
-from torch_gtsp.training.config.instantiate import build_model, check_arguments, seeded
 
 _HELD_OUT_SHARE = 0.15  # to measure the error of a model that knows none: few, so gaps hardly grow
 _ORDINARY = 1e-12, 1e12  # sizes whose squares are safe in float32
@@ -53,31 +53,20 @@ class TrainedModel:
         """
         with seeded(0), torch.no_grad():
             check_flows(flows, self.signal)
-            value = flows.value.clone()
             if flows.observed.all():
-                spread = torch.zeros_like(value), value.clone(), value.clone()
-                return Estimate(value, *spread) if std else Estimate(value)
+                return Estimate(*[flows.value] * (4 if std else 1)).with_readings(flows)
             match = self._inputs(flows)
             given = match.flows.with_values(match.flows.value.clone())  # the model may write to it
             self.model.eval()
             found = self.model.predict(given, std=std)
             _check_estimate(found, type(self.model).__name__, len(given.value))
-            mean = self._as_values(found.mean, flows, match.sign)
-            if not std:
-                return Estimate(mean)
-            deviation = _held_out_std(self.model, given) if found.std is None else found.std
-            if found.lower is None or found.upper is None:
-                margin = NINETY_PERCENT * deviation.to(found.mean)
-                ends = found.mean - margin, found.mean + margin
-            else:
-                ends = found.lower, found.upper
-            # An edge that was turned round has the ends of its interval exchanged.
-            lower, upper = torch.stack(
-                [self._as_values(end, flows, match.sign, clip=True) for end in ends]
-            ).aminmax(dim=0)
-            deviation = self._on_cells(deviation, flows) * (mean if self.signal == "ratio" else 1)
-            deviation = self._finite(deviation.masked_fill(flows.observed, 0))
-            return Estimate(mean, deviation, lower.minimum(mean), upper.maximum(mean))
+            estimate = Estimate(self._as_values(found.mean, flows, match.sign))
+            if std:
+                estimate = self._with_spread(estimate.mean, found, given, flows, match.sign)
+            estimate = estimate.with_readings(flows)
+            for part in (estimate.mean, estimate.std, estimate.lower, estimate.upper):
+                self._check_finite(part)
+            return estimate
 
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""
@@ -129,27 +118,41 @@ class TrainedModel:
             else:
                 model.prepare(given[0])
 
-    def _as_values(self, found: Tensor, flows: Flows, sign: Tensor, clip: bool = False) -> Tensor:
-        """Values of the table's kind. With ``clip``, infinity becomes the largest number."""
+    def _with_spread(
+        self, mean: Tensor, found: Estimate, given: Flows, flows: Flows, sign: Tensor
+    ) -> Estimate:
+        """``mean``, with the deviations and intervals that the model ``found`` from ``given``."""
+        deviation = _held_out_std(self.model, given) if found.std is None else found.std
+        if found.lower is None or found.upper is None:
+            margin = NINETY_PERCENT * deviation.to(found.mean)
+            ends = found.mean - margin, found.mean + margin
+        else:
+            ends = found.lower, found.upper
+        # An edge that was turned round has the ends of its interval exchanged.
+        both = torch.stack([self._as_values(end, flows, sign) for end in ends])
+        lower, upper = both.nan_to_num(torch.nan).aminmax(dim=0)
+        deviation = self._on_cells(deviation, flows) * (mean if self.signal == "ratio" else 1)
+        return Estimate(mean, deviation, lower.minimum(mean), upper.maximum(mean))
+
+    def _as_values(self, found: Tensor, flows: Flows, sign: Tensor) -> Tensor:
+        """Values of the table's kind."""
         values = self._on_cells(found, flows) * sign
         if self.signal == "count":
             values = values.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
         elif self.signal == "ratio":
             values = values.exp()
-        values = values.nan_to_num(torch.nan) if clip else values
-        return self._finite(flows.value.where(flows.observed, values))
+        return values
 
     def _on_cells(self, estimate: Tensor, flows: Flows) -> Tensor:
         """In the table's unit, and without the edges that only the model has."""
         return estimate[: len(flows.value)].to(flows.value) * self._unit
 
-    def _finite(self, values: Tensor) -> Tensor:
-        if not values.isfinite().all():
+    def _check_finite(self, values: Tensor | None) -> None:
+        if values is not None and not values.isfinite().all():
             raise TrainingDivergedError(
                 f"{type(self.model).__name__} gave no finite value for "
                 f"{int((~values.isfinite()).sum())} cells. Try another model, such as model=linear."
             )
-        return values
 
 
 def prepare_model(model: Imputer, graphs: Sequence[Flows], signal: str, seed: int) -> TrainedModel:
@@ -163,51 +166,6 @@ def prepare_model(model: Imputer, graphs: Sequence[Flows], signal: str, seed: in
     trained = TrainedModel(model, signal, Schema.of(first), unit, _plain_arguments(model))
     trained._prepare(graphs, seed)
     return trained
-
-
-def remake_model(
-    stored: Mapping[str, Any],
-    graphs: Sequence[Flows],
-    model: torch.nn.Module | None,
-    report: Report | None = None,
-    name: PathLike = "The checkpoint",
-) -> TrainedModel:
-    """The model that a checkpoint describes, prepared for ``graphs`` and ready for its state."""
-    try:
-        layout, signal, unit = Schema(**stored["layout"]), stored["signal"], float(stored["unit"])
-        kind, arguments = stored["model"], stored["arguments"]
-        if signal not in SIGNALS:
-            raise KeyError(signal)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{name} is damaged: it lacks a part of a checkpoint.") from error
-    with seeded(0):
-        made = _our_model(kind, arguments, name) if model is None else build_model(model)
-    if type(made).__name__ != kind:
-        raise InputError(f"{name} doesn't fit this {type(made).__name__}. It holds a {kind}.")
-    made.checkpoint_format, made.report = stored["version"], report or made.report
-    made.transfers = bool(stored.get("transfers", made.transfers))
-    for flows in graphs:
-        check_flows(flows, signal)
-    trained = TrainedModel(made, signal, layout, unit, arguments)
-    trained._prepare(graphs, 0)
-    return trained
-
-
-def load_model(
-    path: PathLike, flows: Flows, model: torch.nn.Module | None = None, *, report: Report = silent
-) -> tuple[TrainedModel, list[str]]:
-    """Restore a checkpoint for use on ``flows``, and say what matching their edges assumed."""
-    with seeded(0):
-        stored = checkpoint.read(path, "model")
-        trained = remake_model(stored, [flows], model, report, path)
-        try:
-            trained.model.load_state_dict(stored.get("state_dict", {}))
-        except (RuntimeError, TypeError, AttributeError) as error:
-            raise InputError(
-                f"The model in {path} doesn't fit this {type(trained.model).__name__}. "
-                + " ".join(str(error).split())[:300]
-            ) from error
-        return trained, trained._inputs(flows).notes
 
 
 def _allow_many_graphs(model: Imputer) -> None:
@@ -266,16 +224,4 @@ def _held_out_std(model: Imputer, flows: Flows) -> Tensor:
 def _plain_arguments(model: Imputer) -> dict[str, Any] | None:
     """The arguments that make ``model`` again, if it is ours and holds no module of the user's."""
     ours = getattr(models, type(model).__name__, None) is type(model)
-    return model._arguments if ours and not isinstance(model, models.NetworkImputer) else None
-
-
-def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
-    """Only classes that ``torch_gtsp.models`` exports are made, and their arguments stay data."""
-    kind = getattr(models, name) if name in models.__all__ else None
-    if not (isinstance(kind, type) and issubclass(kind, Imputer) and isinstance(arguments, dict)):
-        raise InputError(
-            f"{path} holds a model ({name}) with code of your own in it, and a "
-            "checkpoint never runs code. Name the model as you did for training, with model=."
-        )
-    check_arguments(kind, arguments, "model")
-    return kind(**arguments)
+    return model.arguments if ours and not isinstance(model, models.NetworkImputer) else None

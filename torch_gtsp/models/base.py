@@ -4,39 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gtsp._dispatch.records import TensorRecord
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
 
 Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
 
 CHECKPOINT_FORMAT = 2
-
-# A normal error stays within this many standard deviations nine times in ten.
-NINETY_PERCENT = NormalDist().inv_cdf(0.95)
-
-
-@dataclass(frozen=True)
-class Estimate(TensorRecord):
-    """A value for every cell, and how sure the model is of it.
-
-    Attributes:
-        mean: The value of each cell.
-        std: Its standard deviation, if the model knows one.
-        lower: The lower end of a 90% interval, which need not be symmetric about ``mean``.
-        upper: Its upper end. A model gives both ends or neither.
-    """
-
-    mean: Tensor
-    std: Tensor | None = None
-    lower: Tensor | None = None
-    upper: Tensor | None = None
 
 
 class Imputer(torch.nn.Module, ABC):
@@ -55,8 +33,11 @@ class Imputer(torch.nn.Module, ABC):
         signal: ``"real"``, ``"count"``, or ``"ratio"``, in which case the flows are logarithms.
             The loop sets it before ``prepare``.
         transfers: Whether nothing that it learns is tied to a graph, so that it can fill any.
-        transductive: Whether it will fill only the table that it is trained on. The loop sets it
-            before ``prepare``.
+        transductive: Whether it will fill only the table that it is trained on, until
+            ``generalize`` is called. The loop sets it before ``prepare``.
+        screens: Whether it should learn only from the readings that ``screen`` trusts.
+        arguments: The plain arguments with which it was made. A checkpoint stores them.
+        prepared: Whether ``prepare`` has run. A model that calls ``check_prepared`` sets it.
         mixed_precision: Whether its loss may run under autocast, if the trainer asks for that.
         rescales: Whether it brings flows of any size to a scale of its own. If not, flows beyond
             1e12 or below 1e-12 reach it in another unit.
@@ -70,15 +51,16 @@ class Imputer(torch.nn.Module, ABC):
     signal = "real"
     transfers = False
     transductive = False
+    screens = False
     rescales = False
     mixed_precision = False
+    prepared = False
     checkpoint_format = CHECKPOINT_FORMAT
 
     def __init__(self) -> None:
         super().__init__()
         self.report: Report = silent
-        # The arguments with which a checkpoint makes one of the library's models again.
-        self._arguments: dict[str, Any] = {}
+        self.arguments: dict[str, Any] = {}
 
     def prepare(self, flows: Flows) -> None:
         """Make the parameters, and keep what training needs. ``flows`` has training cells only."""
@@ -90,6 +72,13 @@ class Imputer(torch.nn.Module, ABC):
     def finish(self) -> None:
         """Do whatever follows the last optimiser step."""
 
+    def generalize(self, steps: int | None = None) -> None:
+        """Fit what a ``transductive`` model left out, with no change to its own table's fill.
+
+        A model that doesn't override this is never transductive when it is to be kept.
+        ``steps`` is the number of optimiser steps, if the user has set it.
+        """
+
     @abstractmethod
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         """Estimate each cell of ``flows`` from its observed cells. Only empty cells are used."""
@@ -98,8 +87,9 @@ class Imputer(torch.nn.Module, ABC):
         """What was learned, in a few plain lines."""
         return []
 
-    def _check_prepared(self) -> None:
-        if not hasattr(self, "_flows"):
+    def check_prepared(self) -> None:
+        """Raise unless ``prepare`` has run."""
+        if not self.prepared:
             raise RuntimeError(
                 f"This {type(self).__name__} is untrained. Pass it to torch_gtsp.training.fit."
             )

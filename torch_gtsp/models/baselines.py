@@ -10,10 +10,11 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import DAY, Flows, slot_means
 from torch_gtsp.linalg.solve import Operator, conjugate_gradient
 from torch_gtsp.linalg.sparse import SparseMatrix
-from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.base import Imputer
 from torch_gtsp.models.holdout import scattered
 from torch_gtsp.models.interpolation import NearestReadings
 
@@ -85,7 +86,7 @@ class DivergenceFree(_StepByStep):
         super().__init__()
         if not ridge > 0:
             raise ValueError(f"ridge must be positive, but is {ridge}.")
-        self.ridge, self._arguments = ridge, {"ridge": float(ridge)}
+        self.ridge, self.arguments = ridge, {"ridge": float(ridge)}
 
     def _fill(self, boundary: SparseMatrix, z: Tensor) -> Tensor:
         share = self._best_share(boundary, z[:, :: -(-4 * z.numel() // _SLOTS_PER_SOLVE)])

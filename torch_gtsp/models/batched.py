@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.scaling import typical_size
-from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.base import Imputer
 from torch_gtsp.models.holdout import TRAINING_SHARE, gap_length, hold_out
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class BatchImputer(Imputer):
 
     def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
         """Make what depends on the training data. An override has to call this too."""
-        self._flows = graphs[0]
+        self._flows, self.prepared = graphs[0], True
         self._windows: Windows | None = None
 
     def attributes(self, flows: Flows) -> dict[str, Tensor]:
@@ -80,12 +81,12 @@ class BatchImputer(Imputer):
         return residual.square().sum() / max(len(residual), 1)
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:
-        self._check_prepared()
+        self.check_prepared()
         self._windows = self._windows or Windows(self._flows, self)
         return self.batch_loss(self._batch(self._windows, self._windows.draw(generator)))
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        self._check_prepared()
+        self.check_prepared()
         windows = Windows(flows, self)
         estimate = torch.empty_like(windows.matrix)
         for start in windows.starts:

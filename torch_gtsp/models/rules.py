@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import counted
-from torch_gtsp.models.base import Estimate
 
 _FEWEST = 3  # readings at a limit, or pairs that keep a rule: two may agree by luck
 _PILE_UP = 3  # times as many readings lie at a limit as in a band of that width just inside it
@@ -55,7 +55,7 @@ class Rules(torch.nn.Module):
         lower, upper = self.lower.cpu()[edge], self.upper.cpu()[edge]
         lower = lower.masked_fill(_per_edge(flows, value < lower)[edge] > 0, -torch.inf)
         upper = upper.masked_fill(_per_edge(flows, value > upper)[edge] > 0, torch.inf)
-        mean = value.where(flows.observed, estimate.mean.to(value))
+        mean = estimate.with_readings(flows).mean
 
         mine, theirs = _facing(flows, self.mirror.cpu())
         kept = _per_edge(flows, (value[mine] + value[theirs]).abs() > 0, mine)[edge[mine]] == 0
@@ -69,11 +69,12 @@ class Rules(torch.nn.Module):
         net = mean[mine].clamp_min(0) - mean[theirs].clamp_min(0)
         mean[mine] = net.clamp_min(0).masked_fill(value[theirs] > 0, 0)
 
-        mean = value.where(flows.observed, mean.clamp(lower, upper))
-        if estimate.lower is None or estimate.upper is None:
-            return replace(estimate, mean=mean)
-        low, high = (end.to(value).clamp(lower, upper) for end in (estimate.lower, estimate.upper))
-        return Estimate(mean, estimate.std, low.minimum(mean), high.maximum(mean))
+        mean = mean.clamp(lower, upper)
+        found = replace(estimate, mean=mean)
+        if found.lower is not None and found.upper is not None:
+            low, high = (end.to(value).clamp(lower, upper) for end in (found.lower, found.upper))
+            found = replace(found, lower=low.minimum(mean), upper=high.maximum(mean))
+        return found.with_readings(flows)
 
     def describe(self) -> list[str]:
         """The rules, in a line. A limit of zero goes without saying."""

@@ -1,14 +1,17 @@
-"""The default schedule of the learning rate."""
+"""The default schedule of the learning rate, and a plain loop that follows it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torch_gtsp.errors import InputError, whole_number
+from torch_gtsp.models.base import Report, silent
 
 
 class WarmupCosine(LRScheduler):
@@ -31,3 +34,22 @@ class WarmupCosine(LRScheduler):
         rise = min((step + 1) / max(math.ceil(self.warmup * total), 1), 1)
         decay = (1 + math.cos(math.pi * min(step / total, 1))) / 2
         return [peak * rise * decay for peak in self.base_lrs]
+
+
+@torch.enable_grad()
+def minimize(
+    module: torch.nn.Module,
+    loss: Callable[[torch.Generator], Tensor],
+    steps: int,
+    learning_rate: float,
+    report: Report = silent,
+) -> None:
+    """Take steps of Adam on a random ``loss``, for a part of a model that needs no trainer."""
+    optimizer = torch.optim.Adam(module.parameters(), learning_rate, foreach=True)
+    schedule, generator = WarmupCosine(optimizer, max(steps, 1)), torch.Generator().manual_seed(0)
+    for step in range(steps):
+        optimizer.zero_grad()
+        loss(generator).backward()
+        optimizer.step()
+        schedule.step()
+        report("Training", (step + 1) / steps)

@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor, nn
 
+from torch_gtsp.data.estimate import NINETY_PERCENT
 from torch_gtsp.errors import counted
-from torch_gtsp.models.base import NINETY_PERCENT
 from torch_gtsp.models.baselines import SIMPLE_METHODS
 from torch_gtsp.models.holdout import folds
 

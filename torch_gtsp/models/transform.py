@@ -56,23 +56,30 @@ class PowerTransform:
     @classmethod
     def fit(
         cls,
-        values: Tensor,
-        residuals: Callable[[Tensor], Tensor],
+        trial: Callable[[PowerTransform], tuple[Tensor, Tensor]],
         shift: float | Tensor = 1.0,
         powers: Sequence[float] = POWERS,
+        *,
+        order: int = 2,
+        margin: float = 1.0,
     ) -> PowerTransform:
-        """The transform under which a model's residuals are likeliest as Gaussian noise.
+        """The transform under which a model's residuals are likeliest, as Box and Cox choose it.
 
         Args:
-            values: The values, with NaN for gaps.
-            residuals: Gives the model's residual at each of the transformed values, or NaN.
+            trial: For a transform, gives some values as they are, and the model's residual at
+                each on the transformed scale.
             shift: The transform's shift.
             powers: The powers to try. The first wins a tie.
+            order: 2 for Gaussian residuals, and 1 for Laplace's.
+            margin: Another power has to bring the error below this share of the first's.
         """
 
-        def profile_nll(transform: PowerTransform) -> float:
-            errors = residuals(transform(values))
-            jacobian = transform.slope(values).log()[errors.isfinite()].mean()
-            return float((errors.square().nanmean().log() / 2 - jacobian).nan_to_num(torch.inf))
+        def error(transform: PowerTransform) -> float:
+            values, residuals = trial(transform)
+            size = residuals.abs().pow(order).mean().pow(1 / order)
+            size = size / transform.slope(values).log().mean().exp()
+            return float(size.nan_to_num(torch.inf)) * (
+                margin if transform.power == powers[0] else 1
+            )
 
-        return min((cls(power, shift) for power in powers), key=profile_nll)
+        return min((cls(power, shift) for power in powers), key=error)

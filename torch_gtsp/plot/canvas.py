@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.output import atomic_write, check_writable
-from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 
 Floats = NDArray[np.float64]
 

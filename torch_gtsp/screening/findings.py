@@ -7,9 +7,11 @@ from enum import IntEnum
 
 from torch import Tensor
 
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import counted
-from torch_gtsp.models.base import Estimate
+
+FAULTY_SHARE = 0.02  # the most readings that may be outliers, or have the wrong sign
 
 
 class Fault(IntEnum):
@@ -92,13 +94,7 @@ class Screening:
 
     def restore(self, estimate: Estimate) -> Estimate:
         """An estimate made from ``trusted``, with every observed value as it was read."""
-        value, observed = self.flows.value, self.flows.observed
-        lower, upper = (
-            None if end is None else value.where(observed, end)
-            for end in (estimate.lower, estimate.upper)
-        )
-        std = None if estimate.std is None else estimate.std.masked_fill(observed, 0)
-        return Estimate(value.where(observed, estimate.mean), std, lower, upper)
+        return estimate.with_readings(self.flows)
 
     def describe(self) -> list[str]:
         """How many readings are doubted, in a line."""

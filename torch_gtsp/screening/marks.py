@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from torch_gtsp.data.scaling import never_negative
+from torch_gtsp.screening.findings import FAULTY_SHARE
 from torch_gtsp.screening.robust import Booleans, Floats, quantiles, without
 
 # What loggers and file formats write for a gap: runs of nines, and the ends of integer types.
@@ -39,7 +41,7 @@ def find_marks(x: Floats) -> Booleans:
     low, high = np.where(few, lowest, low), np.where(few, highest, high)
     size = np.maximum(np.abs(low), np.abs(high))
     outside = np.maximum(low - x, x - high)
-    unsigned = (rest < 0).sum() <= 0.02 * (rest >= 0).sum()
+    unsigned = never_negative(rest, FAULTY_SHARE)
     wrong_sign = (x < 0) & (unsigned | ((low >= 0) & (outside > high - low)))
     far = (outside > 1.5 * (high - low)) & (outside > 0.5 * size)
     far |= np.isin(x, values[counts > 1]) & (x < quantiles(rest, [0])[0] - (high - low) / 4)

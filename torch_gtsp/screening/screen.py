@@ -7,9 +7,9 @@ import torch
 from scipy.sparse import csr_array
 
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.data.scaling import typical_size
+from torch_gtsp.data.scaling import never_negative, typical_size
 from torch_gtsp.errors import InputError
-from torch_gtsp.screening.findings import Fault, Imbalance, Screening
+from torch_gtsp.screening.findings import FAULTY_SHARE, Fault, Imbalance, Screening
 from torch_gtsp.screening.laws import Laws, find_laws
 from torch_gtsp.screening.marks import find_marks
 from torch_gtsp.screening.regression import adjacency
@@ -87,7 +87,7 @@ def _screen(flows: Flows) -> Screening:
     lacking = np.flatnonzero(((faults > 0) & np.isnan(expected)).any(1))
     beside = typical_beside(rest, adjacent, lacking)[:, None]
     expected[lacking] = np.where(np.isnan(expected[lacking]), beside, expected[lacking])
-    expected = np.where((rest < 0).any(), expected, expected.clip(0)) * unit
+    expected = (expected.clip(0) if never_negative(rest) else expected) * unit
 
     kind, expected = np.where(marked, Fault.MARK, faults[slot]), expected[slot]
     as_far = np.abs(value - expected) >= 0.5 * np.abs(shown[slot] - expected)
@@ -128,7 +128,7 @@ def _resolution(x: Floats) -> float:
 def _blamed(laws: Laws, x: Floats, adjacent: csr_array) -> Booleans:
     """The readings that the laws single out."""
     correction = laws.corrections(x)
-    if (x < 0).sum() <= 0.02 * count(x).sum():  # these flows are never negative
+    if never_negative(x, FAULTY_SHARE):
         correction = without(correction, x - correction < -0.1 * np.abs(correction))
     score = without(np.zeros_like(x), np.isnan(correction))
     if x.shape[1] < FEWEST:

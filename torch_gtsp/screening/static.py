@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from torch_gtsp.screening.findings import Fault
+from torch_gtsp.data.scaling import never_negative
+from torch_gtsp.screening.findings import FAULTY_SHARE, Fault
 from torch_gtsp.screening.robust import (
     Booleans,
     Floats,
@@ -19,7 +20,6 @@ _FEWEST = 10  # values, below which a table has no evident range
 _LEAP = 4  # the least factor between an outlier and the largest ordinary value
 _IMPROBABLE = 5  # minus the log of the chance that a power law ends in such a leap
 _DWARFS = 15  # times the usual factor between a large value and the largest beside it
-_RARE = 0.02  # the greatest share of values that may be outliers, or have the wrong sign
 
 
 def find_outliers(x: Floats, adjacent: csr_array, loops: Integers) -> Integers:
@@ -34,9 +34,9 @@ def find_outliers(x: Floats, adjacent: csr_array, loops: Integers) -> Integers:
     ordered = np.sort(size[size > 0])
     if len(ordered) < _FEWEST:
         return faults
-    if (x < 0).sum() <= _RARE * len(ordered):
+    if never_negative(x, FAULTY_SHARE):
         faults[x < -ordered[len(ordered) // 10]] = Fault.SIGN
-    top = ordered[-2 - int(_RARE * len(ordered)) :]
+    top = ordered[-2 - int(FAULTY_SHARE * len(ordered)) :]
     # Between these points the share of larger values falls fivefold, which gives the tail's index.
     low, high = np.quantile(
         ordered, (0.5, 0.9) if len(ordered) < 200 else (0.9, 0.98), method="lower"

@@ -1,16 +1,70 @@
-"""Training and loading models from Python."""
+"""Filling tables, and training and loading models, from Python."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.inference.filling import filler_for
+from torch_gtsp.data.output import PathLike
+from torch_gtsp.inference.filling import Filler, read_for_filling
+from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.trained import TrainedModel
-from torch_gtsp.training.config.compose import PathLike, allow_imports, as_overrides, load_config
+from torch_gtsp.models.base import silent
+from torch_gtsp.training.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def impute(
+    table: pd.DataFrame | PathLike | Sequence[PathLike],
+    *,
+    std: bool = False,
+    every: str | float | None = None,
+    checkpoint: PathLike | None = None,
+    repair: bool = False,
+    max_gap: int | None = None,
+    **overrides: Any,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Fill the empty cells of a wide, long or static table, as ``gtsp impute`` does.
+
+    It prints nothing, writes no files, and changes neither ``table`` nor any random state.
+
+    Args:
+        table: The table, or the path of a file that holds it, or those of several.
+        std: Whether to return a second table, of standard deviations.
+        every: Give the result on a regular grid of times, such as ``"15min"``.
+        checkpoint: A trained model to apply, instead of training one on ``table``.
+        repair: Whether to replace the doubtful readings too. ``check`` lists them.
+        max_gap: Gaps of more than this many steps stay empty.
+        **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
+            With ``trust="all"`` the default model learns from doubtful readings too, and with
+            ``trust="screened"`` no model does.
+
+    Returns:
+        A table with the same rows and columns, or that and its standard deviations. Its
+        ``attrs["gtsp"]`` lists what was assumed and what was learned.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": [0, 1, 2], "A->B": [1.0, None, 5.0]})
+        >>> impute(table, model="linear")["A->B"].tolist()
+        [1.0, 3.0, 5.0]
+    """
+    if std not in (True, False):
+        raise TypeError(f"std must be True or False, but is {std!r}. impute writes no files.")
+    with seeded(0):
+        settings = Settings.of_keywords({"repair": repair, "max_gap": max_gap, **overrides})
+        source = settings.model_source(checkpoint)
+        read = read_for_filling(table, every, settings.reading)
+        notes = read.notes
+        filling = Filler(source, settings.options, notes.append).fill(read, std=std)
+    filled = filling.table.frame
+    filled.attrs = {**filled.attrs, "gtsp": notes}
+    return filled if filling.std is None else (filled, filling.std.frame)
 
 
 def fit(
@@ -38,8 +92,15 @@ def fit(
         >>> fit(flows, model="linear").predict(flows).mean.tolist()
         [1.0, 3.0, 5.0]
     """
-    overrides = overrides if model is None else {"model": model, **overrides}
-    return filler_for(overrides, None).model_for(flows, keep=not transductive)[0]
+    settings = Settings.of_keywords(overrides if model is None else {"model": model, **overrides})
+    settings.allow(["trust"], "fit")
+    source = settings.model_source()
+    if settings.options.trust == "screened" and not source.model.screens:
+        raise InputError(
+            "Only the default model screens flows by itself. In place of trust=screened, pass "
+            "torch_gtsp.models.screen(flows).trusted."
+        )
+    return source.ready_for(flows, silent, transductive)[0]
 
 
 def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:
@@ -47,7 +108,9 @@ def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:
 
     A checkpoint runs no code, so a model of your own has to be named again, as for ``fit``.
     """
-    return filler_for(overrides, checkpoint).model_for(flows)[0]
+    settings = Settings.of_keywords(overrides)
+    settings.allow(["trust"], "load")
+    return settings.model_source(checkpoint).ready_for(flows, silent, False)[0]
 
 
 def train(
@@ -71,8 +134,7 @@ def train(
         flows = overrides.pop("dataset")
     if flows is not None and any(key.partition(".")[0] == "dataset" for key in overrides):
         raise InputError("Give either flows or a dataset, not both.")
-    module = model if isinstance(model, torch.nn.Module) else None
-    if model is not module:
-        overrides = {"model": model, **overrides}
-    allow_imports(config_dir)
-    return run(load_config(as_overrides(overrides), config_dir), flows, module)
+    given = overrides if model is None else {"model": model, **overrides}
+    settings = Settings.of_keywords({**given, "config_dir": config_dir})
+    settings.allow([], "train")
+    return run(settings.config(), flows, settings.module)

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torch_gtsp.data import Flows
+from torch_gtsp.data import Flows, InputError
+from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.config.instantiate import build_model, is_imputation_module, seeded
+from torch_gtsp.training.config.instantiate import build_model, is_imputation_module
 from torch_gtsp.training.modules.splits import as_graphs, split_graphs
 from torch_gtsp.training.quiet import contained
 
 if TYPE_CHECKING:
     from torch_gtsp.training.runner.loop import Loop
+
+_ADDITIONS = "callbacks", "logger", "enable_progress_bar"
 
 
 def fit_model(
@@ -79,15 +83,44 @@ class Fit:
                     trained._finish(config.seed)
                     return trained
             with contained():
-                from torch_gtsp.training.runner.loop import Loop
-
-                self._loop = Loop(config, self.report, self.folder)
-                return self._loop.train(
-                    model if module is None else module, trained, graphs, validation
-                )
+                return self._train(model if module is None else module, trained, graphs, validation)
 
     def log(self, scores: dict[str, Any]) -> None:
         """Add the final scores to the logs of the training, if there was any."""
         if self._loop is not None:
             with seeded(0), contained():
                 self._loop.log({name: score for name, score in scores.items() if score is not None})
+
+    def _train(
+        self,
+        source: torch.nn.Module,
+        prepared: TrainedModel | None,
+        graphs: Sequence[Flows],
+        validation: Sequence[Tensor] | None,
+    ) -> TrainedModel:
+        from torch_gtsp.training.modules.flow_data import FlowDataModule
+        from torch_gtsp.training.modules.imputation import ImputationModule
+        from torch_gtsp.training.runner.loop import Loop
+
+        config = self.config
+        module = source if isinstance(source, ImputationModule) else ImputationModule(source)
+        data = FlowDataModule(
+            graphs,
+            config.batch_size or getattr(module.model, "batch_size", 1),
+            mask=None,
+            validation=validation or 0,
+            seed=config.seed,
+            signal=config.signal,
+        )
+        if config.validates and not any(split.validation.any() for split in data.splits):
+            raise InputError("These settings follow val/error, so validation must be above 0.")
+        if prepared is not None:
+            module._set_trained(prepared, data.training, config.seed)
+        # Only what the user has added could want the loss of every step.
+        added = config.callbacks, config.logger, *map(config.trainer.get, _ADDITIONS)
+        module.logs_each_loss = any(added)
+        self._loop = Loop(config, self.report, self.folder)
+        monitor, prepare = "val/error" if config.validates else None, partial(module._prepare, data)
+        self._loop.train(module, data, monitor, tables=data.training, prepare=prepare)
+        module.model.report, module.logs_each_loss = self.report, True
+        return module.trained()

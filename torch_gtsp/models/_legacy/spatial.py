@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 from torch_gtsp.models.baselines import SIMPLE_METHODS
 from torch_gtsp.models.stacking import Stacking
 from torch_gtsp.models.votes import CandidateClassifier, Candidates

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.estimate import NINETY_PERCENT
 from torch_gtsp.data.flows import Flows, slot_means
-from torch_gtsp.models.base import NINETY_PERCENT
+from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.models.stacking import calibration
 from torch_gtsp.models.transform import SHIFT, PowerTransform
 
@@ -40,13 +41,12 @@ def calibrated_interval(
     pairs = torch.stack([flows.value[held_out], found])[:, usable]
     transform = PowerTransform(1.0, shift[held_out][usable])
 
-    def residuals(values: Tensor) -> Tensor:
-        ratios = (values[0] - values[1]) / found_deviation[usable]
-        return torch.stack([ratios, ratios * torch.nan])
+    def trial(transform: PowerTransform) -> tuple[Tensor, Tensor]:
+        return pairs[0], -transform(pairs).diff(dim=0)[0] / found_deviation[usable]
 
-    if pairs.shape[1] >= _ENOUGH_FOR_SKEW and not (flows.value < 0).any():
+    if pairs.shape[1] >= _ENOUGH_FOR_SKEW and never_negative(flows.value):
         pairs, mean = pairs.clamp_min(0), mean.clamp_min(0)
-        transform = PowerTransform.fit(pairs, residuals, transform.shift)
+        transform = PowerTransform.fit(trial, transform.shift)
     truth, found = transform(pairs)
     reach = NINETY_PERCENT * calibration(truth - found, found_deviation[usable]) * deviation
     transform = PowerTransform(transform.power, shift)

@@ -8,11 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.data.scaling import typical_size
+from torch_gtsp.data.scaling import never_negative, typical_size
 from torch_gtsp.errors import whole_number
 from torch_gtsp.models._legacy.spatial import Format1Stage
-from torch_gtsp.models.base import NINETY_PERCENT, Estimate, Imputer
+from torch_gtsp.models.base import Imputer
 from torch_gtsp.models.baselines import LinearInterpolation
 from torch_gtsp.models.default.spatial.stage import SpatialStage
 from torch_gtsp.models.default.summary import describe_series, describe_structure
@@ -55,12 +56,11 @@ class HodgePrior(Imputer):
         super().__init__()
         rank, rounds = whole_number(rank, "rank", 1), whole_number(rounds, "rounds", 0)
         self.rank, self.rounds, self.process = rank, rounds, bool(process)
-        self._arguments = {"rank": rank, "trust": trust, "rounds": rounds, "process": bool(process)}
+        self.arguments = {"rank": rank, "trust": trust, "rounds": rounds, "process": bool(process)}
         self.screens = is_screened(trust)
         self._sample: Tensor | None = None  # some steps of the last answer, to describe
 
     def prepare(self, flows: Flows) -> None:
-        self.screens &= self.checkpoint_format > 1
         self._screening = screen(flows) if self.screens else Screening.trusting(flows)
         flows = self._screening.trusted
         self.rules = find_rules(flows) if self.checkpoint_format > 1 else Rules(flows.num_edges)
@@ -69,10 +69,11 @@ class HodgePrior(Imputer):
             raise ValueError("There is no observed value to learn from.")
         unit = known.new_tensor(typical_size(known))
         self.register_buffer("unit", unit)
-        self.register_buffer("floor", known.new_tensor(0 if known.min() >= 0 else -torch.inf))
+        self.register_buffer("floor", known.new_tensor(0 if never_negative(known) else -torch.inf))
         self._flows = flows = flows.with_values(flows.value / unit)
         self._X = X = flows.to_complex()
         self._filled: Flows | None = None
+        self.prepared = True
         process = self.process or not self.transductive
         self.gaps = (
             None
@@ -106,9 +107,14 @@ class HodgePrior(Imputer):
             self._filled = self._fill_gaps(self._flows)
             self.edges.check(_snapshots(self._filled))
 
+    def generalize(self, steps: int | None = None) -> None:
+        self.transductive = False
+        if self.gaps is not None:
+            self.gaps.add_process(steps, _PROCESS_RATE)
+
     @torch.no_grad()
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        self._check_prepared()
+        self.check_prepared()
         if not self.screens:
             self._screening = Screening.trusting(flows)
         elif not self._screening.covers(flows):
@@ -134,11 +140,9 @@ class HodgePrior(Imputer):
             ends = ends.where(filled.observed, around)
         snapshots = _snapshots(flows.with_values(mean))
         self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
-        deviation = (ends[1] - ends[0]).where(~flows.observed, 0) * self.unit / (2 * NINETY_PERCENT)
-        floor = -torch.inf if (flows.value < 0).any() else float(self.floor)
-        mean, lower, upper = (
-            flows.value.where(flows.observed, x.clamp_min(floor) * self.unit) for x in (mean, *ends)
-        )
+        deviation = (ends[1] - ends[0]) * self.unit / (2 * NINETY_PERCENT)
+        floor = float(self.floor) if never_negative(flows.value) else -torch.inf
+        mean, lower, upper = (x.clamp_min(floor) * self.unit for x in (mean, *ends))
         return Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
 
     def describe(self) -> list[str]:
@@ -148,7 +152,7 @@ class HodgePrior(Imputer):
                 lines.append(
                     "There are too few values to check a model on, so gaps are interpolated."
                 )
-            elif self.gaps.has_process:
+            elif self.gaps.uses_process:
                 lines += describe_series(self.gaps.prior, self._flows.dated)
             lines += self.gaps.describe()
         return lines + self.edges.describe() + self.rules.describe() + self._screening.describe()

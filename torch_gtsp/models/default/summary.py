@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data.flows import DAY
-from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.models.default.temporal.kernels import CYCLE, LEVEL, LONG_CYCLE, NOISE, SHORT
 from torch_gtsp.models.default.temporal.mixing import dense_filters
 from torch_gtsp.models.default.temporal.process import GaussianProcess
+from torch_gtsp.models.default.temporal.stage import gradient_share
 from torch_gtsp.topology import CellComplex
 
 _PARTS = (
@@ -20,12 +20,6 @@ _PARTS = (
     "common to the network",
 )
 _UNITS = (("days", DAY), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
-
-
-def gradient_share(X: CellComplex, flows: Tensor) -> float:
-    """How much of the energy of ``[edges, steps]`` is in the gradient part, on some steps."""
-    sample = flows[:, :: 1 + flows.shape[1] // 64]
-    return float(hodge_decompose(sample, X).gradient.square().sum() / sample.square().sum())
 
 
 def describe_structure(X: CellComplex, sample: Tensor) -> list[str]:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_gtsp.data import Flows
+from torch_gtsp.data.estimate import Estimate
+from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.errors import whole_number
-from torch_gtsp.models.base import Estimate, Imputer
+from torch_gtsp.models.base import Imputer
 from torch_gtsp.models.filter_net.inputs import (
     CONTEXT,
     PREDICTORS,
@@ -86,7 +88,7 @@ class FilterNet(Imputer):
             raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
         if not harmonic_weight >= 0:
             raise ValueError(f"harmonic_weight must be 0 or more, but is {harmonic_weight}.")
-        self._arguments = {
+        self.arguments = {
             "filters": list(map(str, filters)),
             **sizes,
             "harmonic_weight": float(harmonic_weight),
@@ -110,7 +112,7 @@ class FilterNet(Imputer):
 
     def prepare(self, flows: Flows) -> None:
         self._flows, self._target, self._gap = flows, flows.matrix(), gap_length(flows)
-        self._complex = flows.to_complex(fill_triangles=True)
+        self._complex, self.prepared = flows.to_complex(fill_triangles=True), True
         self._window = max(_SLOTS_PER_STEP // flows.num_edges, 32)
         self._seed = int(torch.randint(2**31, ()))
         self._draw = self._make_draw(0)
@@ -142,7 +144,7 @@ class FilterNet(Imputer):
         return loss / math.sqrt(int(held.sum()) * len(correction) / len(held) + 1)
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        self._check_prepared()
+        self.check_prepared()
         inputs = inputs_of(flows, self._complex.to("cpu"))
         estimate, margin = inputs.base.clone(), self._window // 4
         for start in range(0, len(estimate), 2 * margin):
@@ -150,7 +152,7 @@ class FilterNet(Imputer):
             correction = self._correct(inputs, slice(first, start + 3 * margin))
             kept = correction[start - first :][: 2 * margin]
             estimate[start : start + 2 * margin] += (self.error_scale * kept.double()).cpu()
-        if not (flows.value < 0).any():
+        if never_negative(flows.value):
             estimate = estimate.clamp_min(0)
         return Estimate(flows.pick(estimate))
 

@@ -14,7 +14,6 @@ from torch_gtsp.topology import CellComplex
 PAIR_KINDS = 4
 TWINS, IN_LINE = 0, 1
 _JUNCTION = 12  # a node with more edges is a hub, whose pairs would cost the square of its degree
-_ONE_WAY = 0.1  # with a smaller share of negative flows, the edges' directions mean something
 
 
 @dataclass(frozen=True)
@@ -61,11 +60,6 @@ def links(ends: Tensor) -> Tensor:
     """A number for each edge, which those between the same two nodes share."""
     found: Tensor = (ends.amin(0) * (ends.max() + 1) + ends.amax(0)).unique(return_inverse=True)[1]
     return found
-
-
-def is_directed(values: Tensor) -> bool:
-    """Whether these flows run the way that their edges point, as traffic does."""
-    return bool((values < 0).sum() <= _ONE_WAY * (values > 0).sum())
 
 
 def patch(X: CellComplex, edge: int, count: int) -> tuple[CellComplex, Tensor, Tensor]:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.data.scaling import typical_size
+from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
+from torch_gtsp.data.scaling import never_negative, typical_size
 from torch_gtsp.errors import InputError, whole_number
-from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 from torch_gtsp.models.batched import BatchImputer
 from torch_gtsp.models.flow_net.encoder import FeatureEncoder
-from torch_gtsp.models.flow_net.graph import is_directed, patch
+from torch_gtsp.models.flow_net.graph import patch
 from torch_gtsp.models.flow_net.network import SolveNetwork
 from torch_gtsp.models.flow_net.snapshot import Snapshot
 from torch_gtsp.models.holdout import hold_out
@@ -30,6 +30,7 @@ _PATCHES = 24  # kept for a large graph, so that their factorisations are reused
 _STEPS = 8  # of time in a training step: each costs its own factorisations
 _CELLS_AT_ONCE = 2**15  # in a prediction, which bounds its memory
 _MOST_HIDDEN = 0.7  # in a draw, when training for other tables, whose gaps may be any share
+_AGAINST = 0.1  # values that run against their edge, for each that runs with it, on one-way edges
 _KNEE = 1.0  # in root mean square errors: where the loss turns from squared to absolute
 _ERROR_WEIGHT = 0.1  # learning the size of the error shouldn't take the layers from the flows
 _LAPLACE_STD = math.log(10) / NINETY_PERCENT  # the normal with a Laplace error's 90% interval
@@ -75,7 +76,14 @@ class FlowNet(BatchImputer):
             raise InputError(f"weight_decay must be zero or more, but is {weight_decay}.")
         self.steps, self.learning_rate = whole_number(steps, "steps", 0), learning_rate
         self.hidden_share, self.weight_decay = hidden_share, weight_decay
-        self._arguments = {"channels": channels, "rounds": rounds}
+        self.arguments = {
+            "channels": channels,
+            "rounds": rounds,
+            "steps": self.steps,
+            "learning_rate": float(learning_rate),
+            "hidden_share": float(hidden_share),
+            "weight_decay": float(weight_decay),
+        }
         self.encoder, self.network = FeatureEncoder(channels), SolveNetwork(channels, rounds)
         self._examples, self._absent, self._most_hidden = 1, list[str](), hidden_share
 
@@ -91,7 +99,7 @@ class FlowNet(BatchImputer):
         return hold_out(window, generator, self.hidden_share + extra, length)
 
     def attributes(self, flows: Flows) -> dict[str, Tensor]:
-        directed = torch.full((flows.num_edges,), is_directed(flows.value))
+        directed = torch.full((flows.num_edges,), never_negative(flows.value, _AGAINST))
         return {"edge_attr": self.encoder.encode(flows), "directed": directed}
 
     def forward(self, batch: ComplexData) -> Tensor:
@@ -125,13 +133,13 @@ class FlowNet(BatchImputer):
         return total
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        self._check_prepared()
+        self.check_prepared()
         self._absent, device = self.encoder.absent(flows), self.encoder.weight.device
         scale, X = typical_size(flows.value), flows.to_complex().to(device)
         inputs = (part.to(device) for part in self.attributes(flows).values())
         mean, log_error = self._fill(X, flows.matrix().T.to(device) / scale, *inputs)
         mean, error = (scale * flows.pick(part.T.cpu()) for part in (mean, log_error.exp()))
-        mean = mean if (flows.value < 0).any() else mean.clamp_min(0)
+        mean = mean.clamp_min(0) if never_negative(flows.value) else mean
         return Estimate(mean, _LAPLACE_STD * error if std else None)
 
     def describe(self) -> list[str]:

@@ -15,10 +15,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from torch_gtsp.errors import InputError
-from torch_gtsp.training.config.loader import PathLike, application
+from torch_gtsp.data.output import PathLike
+from torch_gtsp.errors import InputError, closest
+from torch_gtsp.training.config.loader import application
 from torch_gtsp.training.config.overrides import as_overrides, expand, flatten
-from torch_gtsp.training.config.schema import Config, checked, closest
+from torch_gtsp.training.config.schema import Config, checked
 
 __all__ = [
     "Config",

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -16,12 +14,9 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.utils import JobRuntime
 from hydra.version import VersionBase, setbase
 
+from torch_gtsp.data.output import PathLike
 from torch_gtsp.errors import InputError
-
-PathLike = str | os.PathLike[str]
-
-# Held by whoever borrows what the whole process shares: Hydra, random generators, the environment.
-GLOBAL_STATE = threading.RLock()
+from torch_gtsp.inference.seeding import GLOBAL_STATE
 
 _HYDRAS_OWN = "hydra", "_dummy"
 _BEFORE_1_4 = hydra.__version__.startswith("1.3.")

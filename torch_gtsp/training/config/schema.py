@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from torch_gtsp.errors import InputError, whole_number
+from torch_gtsp.errors import InputError, closest, whole_number
+from torch_gtsp.inference.seeding import GLOBAL_STATE
 from torch_gtsp.inference.signals import SIGNALS
-from torch_gtsp.training.config.loader import GLOBAL_STATE
 from torch_gtsp.training.config.overrides import OWN_TRAINER_KEYS
 
 _NAMED_GROUPS = "dataset", "mask", "model"
 _LOGGERS = "csv", "tensorboard"
 _TRAINER = "torch_gtsp.training.make_trainer"
 _VALIDATION_KEYS = "val_check_interval", "check_val_every_n_epoch", "limit_val_batches"
-_LEAST_SIMILARITY = 0.85  # of a misspelt key to the right one: about one letter in seven is wrong
 
 
 @dataclass(frozen=True)
@@ -95,11 +93,6 @@ def checked(values: dict[str, Any], choices: Mapping[str, str], interpolated: st
         for group in _NAMED_GROUPS
     }
     return Config(**values, names=names, extra=extra)
-
-
-def closest(key: str, known: Iterable[str]) -> str | None:
-    """The known key of which ``key`` looks like a misspelling."""
-    return next(iter(difflib.get_close_matches(key, list(known), 1, _LEAST_SIMILARITY)), None)
 
 
 def _check_trainer(trainer: Any) -> None:

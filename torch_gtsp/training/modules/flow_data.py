@@ -16,6 +16,7 @@ from torch_gtsp.errors import whole_number
 from torch_gtsp.inference.signals import additive, check_flows
 from torch_gtsp.models import BatchImputer
 from torch_gtsp.models.batched import Windows, takes_batches
+from torch_gtsp.training.config.instantiate import is_imputation_module
 from torch_gtsp.training.modules.sampling import DrawSampler, WindowDataset
 from torch_gtsp.training.modules.splits import as_graphs, as_mask, split_graphs
 
@@ -133,10 +134,8 @@ class FlowDataModule(LightningDataModule):
     @property
     def _module(self) -> Any:
         """The ``ImputationModule`` that is being served, if it is one."""
-        from torch_gtsp.training.modules.imputation import ImputationModule
-
         module = None if self.trainer is None else self.trainer.lightning_module
-        return module if isinstance(module, ImputationModule) else None
+        return module if is_imputation_module(module) else None
 
     @property
     def _process(self) -> tuple[int, int]:

@@ -19,11 +19,13 @@ from torchmetrics import Metric, MetricCollection
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.inference.checkpoint import flows_as_data, flows_from_data
 from torch_gtsp.inference.divergence import TrainingDivergedError, is_divergence
-from torch_gtsp.inference.trained import TrainedModel, prepare_model, remake_model
+from torch_gtsp.inference.seeding import seeded
+from torch_gtsp.inference.stored import StoredModel
+from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import Estimate, HodgePrior, Imputer
 from torch_gtsp.models.batched import takes_batches
 from torch_gtsp.models.schedule import WarmupCosine
-from torch_gtsp.training.config.instantiate import build_model, seeded
+from torch_gtsp.training.config.instantiate import build_model
 from torch_gtsp.training.modules.flow_data import FlowDataModule, HeldOut
 from torch_gtsp.training.modules.losses import loss_on_batch, loss_on_table
 from torch_gtsp.training.modules.metrics import RelativeSquaredError
@@ -93,7 +95,12 @@ class ImputationModule(LightningModule):
         self._limit: int | None = None  # the trainer's number of steps
         self._unfinished: dict[str, Any] | None = None
         self._failure = ""
-        self._logs_each_loss = True  # which takes longer than a small model's step
+        self.logs_each_loss = True  # which takes longer than a small model's step
+
+    @property
+    def steps(self) -> int:
+        """How many optimiser steps training takes, as far as is known yet."""
+        return self.model.steps
 
     def trained(self) -> TrainedModel:
         """The model as ``fit`` returns it, to fill other tables or to save for ``gtsp impute``."""
@@ -177,7 +184,7 @@ class ImputationModule(LightningModule):
             name = f"{type(self.model).__name__}.loss" if self.loss is None else "The loss"
             raise InputError(f"{name} must be one number, but is {came}.")
         self._update_steps()
-        if self._logs_each_loss:
+        if self.logs_each_loss:
             self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
         if loss.requires_grad:
             return loss
@@ -232,7 +239,7 @@ class ImputationModule(LightningModule):
             )
         else:
             state = copy.deepcopy(self.model.state_dict())
-            trained = remake_model(self._trained._description(), data.training, self.model)
+            trained = StoredModel(self._trained._description(), self.model).prepared(data.training)
             self._set_trained(trained, data.training, data.seed)
             self.model.load_state_dict(state)
         self.model.to(self.device)
@@ -287,7 +294,7 @@ class ImputationModule(LightningModule):
             if self._trained is None:
                 graphs = [flows_from_data(stored["flows"])]
                 model = self.model if self._model_is_given else None
-                self._set_trained(remake_model(stored, graphs, model), graphs, 0)
+                self._set_trained(StoredModel(stored, model).prepared(graphs), graphs, 0)
             self._seed, self._own_steps, self._finished = stored["progress"]
         super()._load_from_state_dict(state, prefix, metadata, *more)
 

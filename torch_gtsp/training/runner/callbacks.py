@@ -36,7 +36,7 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
         if trainer.is_global_zero:
-            self.report("Training", min(trainer.global_step / max(module.model.steps, 1), 1))
+            self.report("Training", min(trainer.global_step / max(_steps(trainer, module), 1), 1))
 
 
 class SeedEachStep(Callback):
@@ -67,10 +67,10 @@ class LossLog(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
         step, losses = trainer.global_step, self._losses
-        trainer.should_stop |= step >= module.model.steps  # which makes Lightning write the row
+        trainer.should_stop |= step >= _steps(trainer, module)  # then Lightning writes the row
         if losses and (trainer.should_stop or step % max(trainer.log_every_n_steps, 1) == 0):  # type: ignore[attr-defined]
             row = {"loss": sum(losses) / len(losses), "learning_rate": self._rate}
-            if not module._logs_each_loss:
+            if not getattr(module, "logs_each_loss", True):
                 row["train/loss"] = losses[-1]
             # Lightning numbers a row by the steps before it, unless it is told otherwise.
             module.log_dict({**row, "step": float(step)}, batch_size=1)
@@ -86,6 +86,12 @@ class QuietProcesses(Callback):
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.world_size > 1:
             atexit.register(_leave_group)
+
+
+def _steps(trainer: Trainer, module: Any) -> float:
+    """The length of training: the module's ``steps`` if it has them, and else the trainer's."""
+    steps: float = getattr(module, "steps", None) or trainer.estimated_stepping_batches
+    return steps
 
 
 def _in_new_process() -> QuietProcesses:

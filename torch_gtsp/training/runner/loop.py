@@ -1,30 +1,25 @@
-"""Running ``ImputationModule`` and ``FlowDataModule`` under the trainer of the settings."""
+"""Running a Lightning module and its data under the trainer of the settings."""
 
 from __future__ import annotations
 
 import os
 import signal
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ModelSummary, ProgressBar
-from torch import Tensor
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.inference.checkpoint import RESUME_FILE
 from torch_gtsp.inference.divergence import TrainingDivergedError
-from torch_gtsp.inference.trained import TrainedModel
-from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.config.instantiate import build
-from torch_gtsp.training.modules.flow_data import FlowDataModule
-from torch_gtsp.training.modules.imputation import ImputationModule
 from torch_gtsp.training.runner.callbacks import (
     LossLog,
     Progress,
@@ -36,7 +31,6 @@ from torch_gtsp.training.runner.resume import ContinueFormat1, SaveToResume
 from torch_gtsp.training.runner.trainer import listed
 
 _FOLDER_KEYS = "save_dir", "dirpath"  # where Lightning's loggers and callbacks write
-_ADDITIONS = "callbacks", "logger", "enable_progress_bar"
 _OFF_UNLESS_GIVEN = {
     "enable_checkpointing": Checkpoint,
     "enable_progress_bar": ProgressBar,
@@ -52,24 +46,24 @@ class Loop:
 
     def train(
         self,
-        model: Imputer | ImputationModule,
-        prepared: TrainedModel | None,
-        graphs: Sequence[Flows],
-        validation: Sequence[Tensor] | None,
-    ) -> TrainedModel:
-        """Train ``model``, of which ``prepared`` is the prepared form if there is one yet."""
+        module: LightningModule,
+        data: LightningDataModule,
+        monitor: str | None = None,
+        *,
+        tables: Sequence[Flows] = (),
+        prepare: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Train ``module``, or take up its training where an earlier run stopped.
+
+        Args:
+            module: Any Lightning module. The config's loss, optimiser and scheduler are set as its
+                attributes ``loss``, ``optimizer`` and ``scheduler``.
+            data: Its data.
+            monitor: The validation metric to follow. With ``None``, validation is skipped.
+            tables: The flows that it learns from. A run resumes only on the same ones.
+            prepare: Makes the module's parameters, if that is left to its ``setup``.
+        """
         config = self.config
-        module = model if isinstance(model, ImputationModule) else ImputationModule(model)
-        data = FlowDataModule(
-            graphs,
-            config.batch_size or getattr(module.model, "batch_size", 1),
-            mask=None,
-            validation=validation or 0,
-            seed=config.seed,
-            signal=config.signal,
-        )
-        if prepared is not None:
-            module._set_trained(prepared, data.training, config.seed)
         callbacks: list[Callback] = [SeedEachStep(config.seed), Progress(self.report)]
         if config.loss or config.optimizer or config.scheduler:
             callbacks.append(self._set_parts(module))
@@ -77,7 +71,7 @@ class Loop:
             callbacks.append(QuietProcesses())
         saved = path = None
         if self.folder is not None:
-            saving = SaveToResume(self.folder / RESUME_FILE, data.training, config)
+            saving = SaveToResume(self.folder / RESUME_FILE, tables, config)
             saved, callbacks = saving.load(), [*callbacks, LossLog(), saving]
         if saved is not None:
             self.report(f"Resuming after step {saved.get('step', saved.get('global_step'))}", 1.0)
@@ -85,12 +79,9 @@ class Loop:
                 callbacks.append(ContinueFormat1(saved))
             else:
                 path = saving.path
-        self._trainer = trainer = self._make_trainer(callbacks, data)
-        # Only what the user has added could want the loss of every step.
-        added = config.callbacks, config.logger, *map(config.trainer.get, _ADDITIONS)
-        module._logs_each_loss = any(added)
+        self._trainer = trainer = self._make_trainer(callbacks, monitor)
         if saved is not None and saved.get("ended"):
-            module._prepare(data)
+            prepare()
             module.load_state_dict(saved["state_dict"])
         else:
             with _usual_errors(trainer):
@@ -99,9 +90,7 @@ class Loop:
         if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
             stored = trainer.strategy.load_checkpoint(best.best_model_path)
             module.load_state_dict(stored["state_dict"])
-        module.model.report = self.report
-        module._logs_each_loss, self._steps = True, trainer.global_step or module.model.steps
-        return module.trained()
+        self._steps = trainer.global_step or (saved or {}).get("global_step", 0)
 
     def log(self, scores: Mapping[str, float]) -> None:
         """Add a last row to the logs."""
@@ -109,7 +98,7 @@ class Loop:
             logger.log_metrics(dict(scores), self._steps)
             logger.finalize("success")
 
-    def _set_parts(self, module: ImputationModule) -> Callback:
+    def _set_parts(self, module: LightningModule) -> Callback:
         """Set the config's loss, and return the callback that sets its optimiser and scheduler."""
         factories = {}
         for name in ("loss", "optimizer", "scheduler"):
@@ -121,7 +110,7 @@ class Loop:
                     setattr(module, name, part)
         return SetFactories(factories)
 
-    def _make_trainer(self, ours: list[Callback], data: FlowDataModule) -> Trainer:
+    def _make_trainer(self, ours: list[Callback], monitor: str | None) -> Trainer:
         config, folder = self.config, self.folder or Path()
         settings = {key: value for key, value in config.trainer.items() if value is not None}
         built = {}
@@ -132,9 +121,7 @@ class Loop:
             settings["logger"] = built["logger"]
         for key, kind in _OFF_UNLESS_GIVEN.items():
             settings.setdefault(key, any(isinstance(each, kind) for each in built["callbacks"]))
-        if config.validates and not any(split.validation.any() for split in data.splits):
-            raise InputError("These settings follow val/error, so validation must be above 0.")
-        if not config.validates:
+        if monitor is None:
             settings["limit_val_batches"] = 0
         if self.folder is None:
             settings["loggers"] = []

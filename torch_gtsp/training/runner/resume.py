@@ -88,7 +88,8 @@ class SaveToResume(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, content: dict[str, Any]) -> None:
         if self._saving:
-            del content["state_dict"]._metadata[""][METADATA_KEY]["flows"]  # the run has them
+            # The run has the training cells, so the file need not.
+            content["state_dict"]._metadata[""].get(METADATA_KEY, {}).pop("flows", None)
             content["format"], content["version"] = "torch_gtsp.resume", CHECKPOINT_FORMAT
             content["fingerprint"], content["ended"] = self._fingerprint, self._ended
 

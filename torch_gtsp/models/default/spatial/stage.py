@@ -9,8 +9,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.models.base import NINETY_PERCENT, Estimate
 from torch_gtsp.models.baselines import (
     CurlFree,
     DivergenceFree,
@@ -181,19 +181,22 @@ class SpatialStage(nn.Module):
         sizes, features = level.abs()[level.abs() > 0], encoder.encode(self.flows)
         if len(sizes) == 0:
             return 1.0, 1.0
-        shift, errors = float(sizes.quantile(_SHIFT)), {}
-        for power in _POWERS:
-            transform = PowerTransform(power, shift)
+
+        def trial(transform: PowerTransform) -> tuple[Tensor, Tensor]:
+            conserves = transform.power == 1
             fits = (
-                Kriging(self.X, transform(level), features, power == 1, place).leave_one_out()
+                Kriging(self.X, transform(level), features, conserves, place).leave_one_out()
                 for place in (_PLACES if len(level) > 2 * PATCH else (0.5,))
             )
             truth, found = map(torch.cat, zip(*fits, strict=True))
             # A pile of exact zeros would favour any transform that is steep there.
-            slope = transform.slope(transform.inverse(truth[truth != 0])).log().mean().exp()
-            errors[power] = float((found - truth)[truth != 0].abs().mean() / slope)
-        errors[1.0] *= _MARGIN_WITH_NETWORK if self.learns else _MARGIN
-        return min(errors, key=errors.__getitem__), shift
+            return transform.inverse(truth[truth != 0]), (found - truth)[truth != 0]
+
+        shift, margin = (
+            float(sizes.quantile(_SHIFT)),
+            _MARGIN_WITH_NETWORK if self.learns else _MARGIN,
+        )
+        return PowerTransform.fit(trial, shift, _POWERS, order=1, margin=margin).power, shift
 
 
 class _CheckedFlowNet(FlowNet):

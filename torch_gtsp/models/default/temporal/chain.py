@@ -9,6 +9,7 @@ import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
+from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.models.default.temporal.clock import adjacent_mean
 from torch_gtsp.models.default.temporal.kernels import TERMS
 from torch_gtsp.models.default.temporal.regression import WEIGHT_RANGE, Block, regress
@@ -85,7 +86,7 @@ class Chain:
     def converged(self, truth: Tensor, rounds: int, report: Callable[[float], None]) -> Chain:
         """Go on while that helps on the gaps that ``truth`` knows, and so choose the transform."""
         best = self.refined()
-        powers = _POWERS if not (truth < 0).any() else ()
+        powers = _POWERS if never_negative(truth) else ()
         for done in range(1, rounds):
             report(done / rounds)
             last, best = best, best.refined()

@@ -10,15 +10,17 @@ from torch import Tensor, nn
 
 from torch_gtsp.data.flows import Flows, slot_means
 from torch_gtsp.errors import counted
+from torch_gtsp.hodge.decompose import hodge_decompose
+from torch_gtsp.models._legacy.temporal import migrate_temporal
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
 from torch_gtsp.models.default.intervals import calibrated_interval
-from torch_gtsp.models.default.summary import gradient_share
 from torch_gtsp.models.default.temporal.chain import ROUNDS
 from torch_gtsp.models.default.temporal.clock import Series
 from torch_gtsp.models.default.temporal.process import GaussianProcess
 from torch_gtsp.models.default.temporal.ridge import regress_on_neighbours
 from torch_gtsp.models.default.temporal.trial import Trial
+from torch_gtsp.models.schedule import minimize
 from torch_gtsp.models.stacking import Stacking
 from torch_gtsp.topology import CellComplex
 
@@ -38,7 +40,6 @@ _IDLE = 0.1  # of an edge's mean change between readings
 _FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
 _MOST_EDGE_STEPS = 3000
 _GRADIENT_SHARE = 0.6  # of the flow, below which the nearest gradient is not worth its solves
-_RENAMED = {"log_doubt": "log_std", "rhythm": "harmonics"}
 
 
 class TemporalStage(nn.Module):
@@ -83,6 +84,23 @@ class TemporalStage(nn.Module):
             return 0
         most = _STEPS + min(self.X.shape[1], _MOST_EDGE_STEPS)
         return min(max(self.prior.cells // 3, _FEWEST_STEPS), most)
+
+    @property
+    def uses_process(self) -> bool:
+        """A process that the blend was checked without stands in only for the regressions."""
+        suffice = self._spare and self._chains(self.trial) and self.trial.regressions_suffice
+        return self.has_process and not suffice
+
+    @property
+    def _spare(self) -> bool:
+        return bool(self.blend.checked) and bool(self.blend.errors[0].isnan())
+
+    def add_process(self, steps: int | None, learning_rate: float) -> None:
+        """Fit the Gaussian process, if it was left out, for tables that have too few readings."""
+        if not self.has_process:
+            self.has_process = True
+            steps = self.steps and (self.steps if steps is None else steps)
+            minimize(self.prior, self.prior.loss, steps, learning_rate, self.report)
 
     def check(self) -> None:
         """Set the blend from how each method does on the held-out cells."""
@@ -171,7 +189,7 @@ class TemporalStage(nn.Module):
         flows = trial.flows if final else trial.rest
         methods = simple_methods(flows)
         estimates: dict[str, Tensor] = {}
-        if self.has_process:
+        if self.uses_process:
             told = partial(self.report, "Filling the gaps" if final else "Checking itself")
             series = Series.of(flows)
             mean = self.prior.mean(series, lambda done: told(0.8 * done))
@@ -184,11 +202,16 @@ class TemporalStage(nn.Module):
                 estimates[name] = series.read(table, flows.edge)
         ours = next(iter(estimates.values()), None)
         ours = methods["edge mean"].predict(flows).mean if ours is None else ours
-        if self._chains(trial) and (every or self._uses(_CHAINED) or not self.has_process):
+        if self._chains(trial) and (every or self._uses(_CHAINED) or not self.uses_process):
             found = trial.regressions(final)[0]
             estimates[_CHAINED] = found.where(found.isfinite(), ours)
         elif not every:
             estimates[_CHAINED] = ours
+        if self.uses_process and not every and self._spare:
+            estimates[_CHAINED] = sum(
+                (share * estimates[name] for name, share in _ON_THE_PROCESS.items()),
+                (1 - sum(_ON_THE_PROCESS.values())) * estimates[_CHAINED],
+            )
         ours = next(iter(estimates.values()))
         if self._near_a_gradient(flows.with_values(ours)) if every else self._uses(_GRADIENT):
             estimates[_GRADIENT] = _gradient_near(flows, ours)
@@ -204,20 +227,14 @@ class TemporalStage(nn.Module):
         return gradient_share(self.X, flows.matrix().T.nan_to_num()) > _GRADIENT_SHARE
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        """Format 1 has other names for two kinds of parameter, and no chained regressions."""
-        for key in list(state):
-            owner, _, name = key.rpartition(".")
-            if key.startswith(prefix) and name in _RENAMED:
-                state[f"{owner}.{_RENAMED[name]}"] = state.pop(key)
-        weights = state.get(f"{prefix}blend.weights")
-        if weights is not None and len(weights) == len(self.blend.names) - 1:
-            place = self.blend.names.index(_CHAINED)
-            for key, value in ((f"{prefix}blend.weights", 0), (f"{prefix}blend.errors", torch.nan)):
-                before, after = state[key].tensor_split([place])
-                state[key] = torch.cat([before, before.new_tensor([value]), after])
-            alone = state[f"{prefix}alone"]
-            state[f"{prefix}alone"] = alone + (alone >= place)
+        migrate_temporal(state, prefix, self.blend.names.index(_CHAINED), len(self.blend.names))
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def gradient_share(X: CellComplex, flows: Tensor) -> float:
+    """How much of the energy of ``[edges, steps]`` is in the gradient part, on some steps."""
+    sample = flows[:, :: 1 + flows.shape[1] // 64]
+    return float(hodge_decompose(sample, X).gradient.square().sum() / sample.square().sum())
 
 
 def same_cells(a: Flows, b: Flows) -> bool:
