@@ -141,6 +141,7 @@ def test_bad_signals_are_named(x, message):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:The decomposition, whose weights")  # light edges lose digits
 def test_a_long_path_with_very_uneven_weights_is_all_gradient():
     edges = torch.arange(20_000)
     X = CellComplex.from_edge_index(torch.stack([edges, edges + 1]))
@@ -168,3 +169,10 @@ def test_factorisations_are_freed_with_the_complex_and_need_no_collector():
     solver = weakref.ref(gram._solver_for(X.incidence(2).T, None))
     del X
     assert solver() is None
+
+
+def test_weights_too_far_apart_for_double_precision_get_a_warning():
+    disc = CellComplex.from_simplices([(i, i + 1, i + 2) for i in range(9)])
+    weights = torch.logspace(-14, 14, 19, dtype=torch.float64)[torch.arange(19) * 7 % 19]
+    with pytest.warns(UserWarning, match="weights span too wide a range"):
+        hodge_decompose(torch.randn(19).double(), disc.with_weights(1, weights))

@@ -320,7 +320,7 @@ def test_stopping_short_warns(regularizer):
         ({"mask": torch.ones(4, dtype=torch.bool)}, "one entry a cell"),
         ({"mask": torch.arange(5)}, "true or false"),
         ({"times": X5}, "function space"),
-        ({"group": "R/Z"}, "works over"),
+        ({"group": "Z + R/Z"}, "works over"),
         ({"group": "R^2"}, "must be"),
         ({"z": torch.ones(5, 7), "group": Polynomials(2)}, "give their times"),
         ({"method": "round"}, "for Z"),

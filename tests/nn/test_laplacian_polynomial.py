@@ -6,6 +6,7 @@ import torch
 from torch.func import functional_call
 from torch.testing import assert_close
 
+import torch_gtsp as gtsp
 from torch_gtsp import CellComplex
 from torch_gtsp.nn import LaplacianPolynomial, _polynomial
 from torch_gtsp.testing import assert_equivariant, assert_filter
@@ -221,7 +222,7 @@ def test_the_output_can_be_changed_in_place(kite):
         ({}, torch.ones(5, 2).long(), "group='Z'"),
         ({"group": "Z"}, torch.ones(5, 2), "int64"),
         ({"group": "Z", "basis": "chebyshev"}, None, "no division"),
-        ({"group": "R/Z"}, None, "vector space, Z or Z/n"),
+        ({"group": "Z + Z/2"}, None, "mixing the parts of a direct sum"),
         ({"basis": "legendre"}, None, "'monomial' or 'chebyshev'"),
         ({"k": 3}, torch.ones(5, 2), "from 0 to 2"),
     ],
@@ -229,3 +230,39 @@ def test_the_output_can_be_changed_in_place(kite):
 def test_mistakes_are_named(kite, options, x, message):
     with pytest.raises((TypeError, ValueError), match=message):
         LaplacianPolynomial(2, 2, 1, **options)(x, kite)
+
+
+@pytest.mark.parametrize("signed", [True, False])
+@pytest.mark.parametrize("k", [0, 1])
+def test_the_exact_scale_puts_each_components_top_eigenvalue_at_one(weigh, signed, k):
+    mesh = gtsp.topology.delaunay_complex(torch.rand(90, 2)).vertices(2).tolist()
+    X = weigh(gtsp.CellComplex.from_simplices([*mesh, (90, 91, 92), (93,)]))
+    layer = LaplacianPolynomial(1, 1, 1, k, signed=signed, normalize="exact").double()
+    layer.weight.data = torch.tensor([0.0, 1]).double().view(2, 1, 1)
+    S = layer(torch.eye(X.shape[k]).double()[..., None], X)[..., 0].detach()
+    cut = X.shape[k] - (3 if k else 4)
+    for block in (S[:cut, :cut], S[cut:, cut:]):
+        assert float(torch.linalg.eigvals(block).real.max()) == pytest.approx(1)
+
+
+def test_gradients_pass_through_the_exact_scale(kite):
+    layer, x = LaplacianPolynomial(2, 2, 2, normalize="exact").double(), torch.randn(5, 2).double()
+    assert torch.autograd.gradcheck(
+        lambda w: layer(x, kite, w), (1 + torch.rand(5).double()).requires_grad_()
+    )
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_each_sample_may_have_its_own_weights(kite, shared):
+    w = (0.5 + torch.rand(2, 4, 5)).requires_grad_()
+    layers = [(LaplacianPolynomial(3, 2, 2, k), k) for k in range(3)]
+    layers += [(gtsp.nn.Gradient(), 0), (gtsp.nn.Curl(), 1), (gtsp.nn.Divergence(), 1)]
+    for layer, k in layers:
+        x = torch.randn(*(() if shared else (4,)), kite.shape[k], 3)
+        samples = zip(x.expand(2, 4, -1, -1).flatten(0, 1), w.flatten(0, 1), strict=True)
+        each = torch.stack([layer(one, kite, edge_weight=own) for one, own in samples])
+        together = layer(x, kite, edge_weight=w).flatten(0, 1)
+        torch.testing.assert_close(together, each)
+        if each.requires_grad:
+            grads = [torch.autograd.grad(y.square().sum(), w) for y in (together, each)]
+            torch.testing.assert_close(*grads, atol=1e-3, rtol=1e-3)

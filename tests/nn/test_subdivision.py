@@ -169,3 +169,9 @@ def test_faces_glued_to_themselves_stay_whole(boundaries):
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         Subdivision(**options)
+
+
+def test_too_many_cells_are_refused_before_they_are_made(kite, monkeypatch):
+    monkeypatch.setenv("GTSP_MAX_ENTRIES", "37")
+    with pytest.raises(ValueError, match=r"Too many cells.* 16, .*limit of 37"):
+        Subdivision()(torch.ones(5), kite)

@@ -24,6 +24,7 @@ from torch_geometric.data import Batch
 from torch_gtsp import CellComplex, groups, hodge, nn, topology
 from torch_gtsp.linalg import sparse
 from torch_gtsp.pyg import ComplexData
+from torch_gtsp.topology.eigenvalue import _top_vectors
 
 BACKEND = os.environ.get("GTSP_BACKEND")
 
@@ -53,6 +54,25 @@ def convolve(layer, x, X, **options):
     return layer(x, x.cos(), X, **options)
 
 
+def by_sample(layer, x, X, edge_weight=None):
+    w = 1 + x.T.square()
+    return layer(x, X, w if edge_weight is None else w * edge_weight)
+
+
+def lifted(layer, x, X, **options):
+    return layer(nn.Lift(reduce="mean")(x, X), X)
+
+
+def coarsen(layer, x, X, **options):
+    y, Y = layer(x, X, torch.arange(X.num_nodes) // 2)
+    return y, nn.Divergence()(y, Y)
+
+
+def on_mesh(layer, x, X, **options):
+    pos = x / 20 + (torch.arange(len(x))[:, None] * torch.arange(1, 4)).to(x).sin()
+    return layer(nn.Flat()(x, X, pos), X, pos)
+
+
 class Case(NamedTuple):
     """How to make a layer, how to call it on three channels, and the cells that they are on."""
 
@@ -61,6 +81,7 @@ class Case(NamedTuple):
     k: int = 1
     exact: bool = False
     variant: bool = False
+    weighted: bool = True
 
 
 def polynomial(*args, **options):
@@ -99,8 +120,21 @@ CASES = {
     "integers to reals": Case(change("Z", "R"), alone, exact=True, variant=True),
     "loss": Case(loss(), compare),
     "regularized loss": Case(loss(regularizer=PENALTIES, group=QUADRATICS), compare, variant=True),
+    "phase polynomial": Case(polynomial(group="R/Z"), variant=True),
+    "phase pool": Case(lambda: nn.Subdivision(group="R/Z"), refine, variant=True),
+    "phase loss": Case(loss(regularizer=hodge.Smoothness(0.1), group="R/Z"), compare, variant=True),
     "solve": Case(nn.HodgeSolve, solve),
     "convolution": Case(lambda **made: nn.HodgeConv((3, 3), (2, 2), **made), convolve),
+    "top eigenvalue": Case(polynomial(normalize="exact"), variant=True),
+    "weights by sample": Case(polynomial(), by_sample, variant=True, weighted=False),
+    "lift": Case(lambda: nn.Lift(reduce="max"), lambda f, x, X, **_: f(x, X), 0, weighted=False),
+    "cells": Case(lambda **made: nn.CellConv(3, (2, 2, 1), **made), lifted, 0, weighted=False),
+    "attention": Case(
+        lambda **made: nn.CellConv(3, 2, 2, True, True, **made), lifted, 0, weighted=False
+    ),
+    "readout": Case(lambda: nn.Readout("mean", signed=True), lifted, 0, weighted=False),
+    "coarsen": Case(nn.Coarsen, coarsen, weighted=False),
+    "flat and sharp": Case(nn.Sharp, on_mesh, 0, weighted=False),
 }
 
 
@@ -115,7 +149,7 @@ def in_floats(case):
 
 
 def on_graphs(case):
-    return case.k < 2 and case.call is not alone
+    return case.k < 2 and case.call is not alone and case.weighted
 
 
 def strip(faces):
@@ -365,6 +399,7 @@ def test_every_operator_passes_opcheck():
     runs = [(case, X) for case in CASES.values()]
     runs += [(CASES["divergence"], X.edge_index), (CASES["subdivision"], batch)]
     runs += [(Case(nn.Curl, lambda layer, x, X, **_: x[X.adjacency(1, "up")[0]]), X)]
+    runs += [(Case(nn.Curl, lambda layer, x, X, **_: x * _top_vectors(X, 1, True, True)[0]), X)]
     for case, structure in runs:
         model, x = Model(case, structure).double(), signal(case, X)
         graph = make_fx(model)(x, None, None)

@@ -121,3 +121,15 @@ def test_a_device_that_holds_no_values_can_run_a_filter(members, source):
     x = torch.empty(X.shape[1], 3, device="meta", requires_grad=True)
     layer(x, Y).sum().backward()
     assert (x.grad.device.type, x.grad.shape) == ("meta", x.shape)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_whole_network_keeps_to_the_device(members, signed, monkeypatch):
+    X, layer = (
+        batch_of([*members, LOOP]).complex,
+        nn.CellConv(3, 4, signed=signed, attention=signed),
+    )
+    x = torch.randn(X.num_nodes, 3, requires_grad=True)
+    with Watch(monkeypatch) as watch:
+        nn.Readout("mean", signed)(layer(nn.Lift(reduce="max")(x, X), X), X).sum().backward()
+    assert watch.faults == []

@@ -1,9 +1,10 @@
-"""Homology, class norms and codes."""
+"""Homology, class norms, codes and phase unwrapping."""
 
 from torch_gtsp.algebra.classes import Homology, cohomology, homology
 from torch_gtsp.algebra.codes import HomologicalCode
 from torch_gtsp.algebra.cycles import filling, is_boundary, is_cycle
 from torch_gtsp.algebra.norms import LeastCycle, class_norm
+from torch_gtsp.algebra.unwrapping import unwrap
 
 __all__ = [
     "HomologicalCode",
@@ -15,4 +16,5 @@ __all__ = [
     "homology",
     "is_boundary",
     "is_cycle",
+    "unwrap",
 ]

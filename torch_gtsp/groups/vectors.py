@@ -85,8 +85,12 @@ class Phases(Group):
     def negate(self, a: Tensor) -> Tensor:
         return self._wrap(-a)
 
+    def nearest(self, a: Tensor) -> Tensor:
+        """Each element as a real number, from minus half the period to below half of it."""
+        return a - self.period * (a / self.period + 0.5).floor()
+
     def norm(self, a: Tensor) -> Tensor:
-        return (a - self.period * (a / self.period).round()).abs()
+        return self.nearest(a).abs()
 
     def sample(self, *size: int, generator: torch.Generator | None = None) -> Tensor:
         return self.period * torch.rand(size, dtype=self.dtype, generator=generator)

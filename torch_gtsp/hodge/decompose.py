@@ -10,8 +10,12 @@ from torch import Tensor
 from torch_gtsp._dispatch.operators import Output, operator
 from torch_gtsp._dispatch.records import TensorRecord
 from torch_gtsp.linalg.gram import shortest, solve_gram
+from torch_gtsp.linalg.solve import warn_if_short
 from torch_gtsp.linalg.sparse import on_columns, reciprocal, scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
+
+_EVEN = 1e6  # a ratio of squared weights below which double precision always suffices
+_DEFECT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,27 @@ def _parts(x: Tensor, X: CellComplex, k: int) -> tuple[Tensor, ...]:
     circulation = on_columns(lambda columns: _circulation(columns, X, k), wide)
     gradient, curl = X.adjoint(k, potential), X.incidence(k + 1) @ circulation
     parts = gradient, curl, wide - gradient - curl, potential, circulation
+    if X.weights(k) is not None and wide.numel():
+        warn_if_short(
+            "The decomposition, whose weights span too wide a range,",
+            _defect(wide, parts[2], X, k),
+            _DEFECT,
+        )
     return tuple(part.to(x.dtype) for part in parts)
+
+
+@torch.no_grad()
+def _defect(x: Tensor, harmonic: Tensor, X: CellComplex, k: int) -> float:
+    """How far from harmonic the rest is. The solves' own residuals see only the heaviest cells."""
+    metric = X.metric(k)
+    if metric is None or metric.max() < _EVEN * metric.min():
+        return 0.0
+    size, worst = x.abs().amax(-2, keepdim=True), 0.0
+    for matrix, factors in ((X.incidence(k), None), (X.incidence(k + 1).T, metric)):
+        reach = matrix.abs() @ scale_rows(torch.ones_like(metric), factors)
+        share = (matrix @ scale_rows(harmonic, factors)).abs() / (reach[:, None] * size)
+        worst = max(worst, float(share.nan_to_num().max()) if share.numel() else 0.0)
+    return worst
 
 
 def _potential(x: Tensor, X: CellComplex, k: int) -> Tensor:

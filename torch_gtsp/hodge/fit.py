@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torch_gtsp.groups import Phases
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective
 from torch_gtsp.hodge.observed import Observed
@@ -93,6 +94,8 @@ def stacked(
             x = x.reshape(*leading, *x.shape[1:])
             if name not in _SCORES:
                 joined[name] = encoding.signal(x).to(dtype)
+                if isinstance(encoding.group, Phases):
+                    joined[name] = encoding.group.check(joined[name])
             else:
                 joined[name] = (x.squeeze(-1) if X.batch(k) is None else x).to(score)
     return HodgeFit(**joined)

@@ -8,12 +8,13 @@ from typing import Literal
 from torch import Tensor
 
 from torch_gtsp._dispatch.eager import eager
-from torch_gtsp.groups import Group, as_group
+from torch_gtsp.groups import Group, Phases, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.hodge.fit import HodgeFit, fit_of, stacked
 from torch_gtsp.hodge.integer import learn_integers
 from torch_gtsp.hodge.objective import Encoding, Objective, check_vector_space
 from torch_gtsp.hodge.observed import Observed, observe
+from torch_gtsp.hodge.phases import learn_phases
 from torch_gtsp.hodge.problem import Costs, assemble, break_ties
 from torch_gtsp.hodge.regularizers import RegularizerLike, as_regularizer
 from torch_gtsp.hodge.unregularized import solve_unregularized
@@ -52,7 +53,9 @@ def hodge_learn(
             signal of the leading axes is fitted on its own.
         X: The complex, or a bare ``edge_index``.
         k: The dimension of the cells that carry the signal.
-        group: ``R``, ``C``, their powers, a function space, ``Z`` or ``Z/n``.
+        group: ``R``, ``C``, their powers, a function space, ``Z``, ``Z/n`` or phases. Over phases
+            the problem is not convex. The fit starts from the eigenvector method, and ends at a
+            local minimum, which is the global one if the observed edges are a gradient's.
         mask: True where ``z`` was observed: for each entry, or for each cell.
         p: The exponent of the norms, from 1 to infinity.
         fidelity: The weight of the misfit. Infinity keeps the observed values exactly.
@@ -79,14 +82,15 @@ def hodge_learn(
     penalty = None if regularizer is None else as_regularizer(regularizer)
     costs = Costs(p, fidelity, penalty, harmonic_weight, gradient_weight, curl_weight, powered)
     check_limits(tolerance, max_steps)
-    if modulus_of(group) is None:
-        check_vector_space(group, "hodge_learn", also="Z, Z/n, ")
+    if modulus_of(group) is None and not isinstance(group, Phases):
+        check_vector_space(group, "hodge_learn", also="Z, Z/n, R/Z, ")
     observed, encoding = observe(z, X, k, group, mask, times)
     if modulus_of(group) is not None:
         return learn_integers(X, k, encoding, observed, costs, method, tolerance, max_steps)
     if method != "auto":
         raise ValueError(f"method is for Z and Z/n, but is {method!r} over {group}.")
-    fits = [_fit(X, k, encoding, one, costs, tolerance, max_steps) for one in observed]
+    learn = learn_phases if isinstance(group, Phases) else _fit
+    fits = [learn(X, k, encoding, one, costs, tolerance, max_steps) for one in observed]
     return stacked(fits, X, k, encoding, observed, z.dtype)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp._dispatch.tracing import is_hidden, values_are_hidden
-from torch_gtsp.groups import Group, IntegersMod, VectorSpace
+from torch_gtsp.groups import Group, IntegersMod, Phases, VectorSpace
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.problem import ConvexProblem
 from torch_gtsp.linalg.convex.terms import NormTerm
@@ -41,7 +41,14 @@ class Encoding:
 
 
 class Objective:
-    """Adds the norms of signals on a complex to a problem."""
+    """Adds the norms of signals on a complex to a problem.
+
+    Attributes:
+        around: Values of the variables. A phase that depends on them is measured from the whole
+            turn that is nearest there, which bounds its norm from above by a convex function.
+    """
+
+    around: Tensor | None = None
 
     def __init__(
         self, X: CellComplex, k: int, encoding: Encoding, problem: ConvexProblem | None = None
@@ -54,7 +61,7 @@ class Objective:
         return self.problem.variable(self.X.num_cells(k), self.encoding.channels, smallest=smallest)
 
     def adjoint(self, k: int, y: Affine) -> Affine:
-        """``B_k* y``, which over Z and Z/n is the plain transpose."""
+        """``B_k* y``, which outside a vector space is the plain transpose."""
         transpose = self.X.incidence(k).T
         if not isinstance(self.group, VectorSpace):
             return y.mapped(transpose)
@@ -66,6 +73,12 @@ class Objective:
         if isinstance(self.group, IntegersMod):
             norm = self.group.norm
             return Affine(lambda u: norm(x.at(u).round().long()).double(), None, x.shape)
+        if isinstance(group := self.group, Phases):
+            if x.matrix is None:
+                return Affine(lambda u: group.nearest(x.at(u)), None, x.shape)
+            if self.around is not None:
+                now = x.at(self.around).detach()
+                return x - (now - group.nearest(now))
         root = self.root()
         return x if root is None else x.mixed(root)
 
@@ -131,5 +144,5 @@ def check_vector_space(group: Group, user: str, *, also: str = "") -> None:
     if not isinstance(group, VectorSpace):
         raise ValueError(
             f"{user} works over {also}R, C, their powers and function spaces, but the group is "
-            f"{group}."
+            f"{group}. It follows slopes, which a discrete group, or part of a sum, doesn't have."
         )

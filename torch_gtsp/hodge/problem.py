@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_gtsp._dispatch.eager import eager
 from torch_gtsp._dispatch.tracing import values_are_hidden
-from torch_gtsp.groups import VectorSpace
+from torch_gtsp.groups import Phases, VectorSpace
 from torch_gtsp.hodge.decompose import HodgeParts, hodge_decompose
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength, matters
 from torch_gtsp.hodge.observed import Observed
 from torch_gtsp.hodge.regularizers import Regularizer, add_regularizer
+from torch_gtsp.hodge.synchronization import whole_turns
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm
 from torch_gtsp.topology.complex import CellComplex
@@ -116,7 +117,13 @@ def cost_at(
     costs.add_signal(objective, Affine.constant(x), observed)
     if not costs.charges_parts:
         return objective.problem.cost()
-    parts = hodge_decompose(x, X, k)
+    if isinstance(encoding.group, Phases):  # whose gradients and cycles know nothing of weights
+        bare = X._reweighted({})
+        parts = hodge_decompose(
+            x + whole_turns(x.detach(), bare, k, encoding.group.period), bare, k
+        )
+    else:
+        parts = hodge_decompose(x, X, k)
     costs.add_parts(objective, gradient=Affine.constant(parts.gradient))
     if costs.splits_orthogonally or X.num_cells(k + 1) == 0 or x.numel() == 0:
         costs.add_parts(objective, harmonic=Affine.constant(parts.harmonic))

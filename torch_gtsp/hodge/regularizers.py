@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gtsp._dispatch.operators import operator
 from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
-from torch_gtsp.groups import FunctionSpace, Group, IntegersMod, Reals, VectorSpace
+from torch_gtsp.groups import FunctionSpace, Group, IntegersMod, Phases, Reals, VectorSpace
 from torch_gtsp.hodge.objective import Encoding, Objective, check_strength
 from torch_gtsp.linalg.convex.affine import Affine
 from torch_gtsp.linalg.convex.terms import NormTerm, SmoothTerm
@@ -187,12 +187,13 @@ class _Neighbours(Regularizer):
         self.through = through
 
     def _add_to(self, objective: Objective, x: Affine) -> None:
-        if not (is_traced() and isinstance(objective.group, VectorSpace)):
+        if not (is_traced() and isinstance(objective.group, VectorSpace | Phases)):
             return self._add_pairs(objective, x)
         # How many pairs there are depends on the complex, so a graph gets only their total.
         table = objective.sizes(x).at(torch.zeros(0))
         options = objective.k, objective.encoding.width, self.through, isinstance(self, Smoothness)
-        total = _total_over_pairs(table, objective.X, *options).unsqueeze(-1)
+        period = objective.group.period if isinstance(objective.group, Phases) else None
+        total = _total_over_pairs(table, objective.X, *options, period).unsqueeze(-1)
         members = torch.arange(objective.X.num_members, device=table.device)
         term = NormTerm(Affine.constant(total), self.strength, 1, True, 1, members, len(members))
         objective.problem.add(term)
@@ -220,7 +221,7 @@ class Smoothness(_Neighbours):
     def _add_pairs(self, objective: Objective, x: Affine) -> None:
         for k, meets in self._meetings(objective):
             counts = meets.starts.diff()
-            if isinstance(objective.group, IntegersMod) or (counts <= 3).all():
+            if isinstance(objective.group, IntegersMod | Phases) or (counts <= 3).all():
                 differences, shared = _pairs(meets)
                 spread = x.mapped(differences)
             else:
@@ -248,10 +249,16 @@ class TotalVariation(_Neighbours):
 
 @operator("total_over_pairs", lambda x, X, *_: ((*x.shape[:-2], X.num_members), x.dtype))
 def _total_over_pairs(
-    x: Tensor, X: CellComplex, k: int, width: int, through: Through, squared: bool
+    x: Tensor,
+    X: CellComplex,
+    k: int,
+    width: int,
+    through: Through,
+    squared: bool,
+    period: float | None = None,
 ) -> Tensor:
     """``Smoothness`` or ``TotalVariation`` at strength one, with ``width`` channels an element."""
-    encoding = Encoding(x, Reals(), x.dtype)
+    encoding = Encoding(x, Reals() if period is None else Phases(period), x.dtype)
     encoding.width = width
     objective, kind = Objective(X, k, encoding), Smoothness if squared else TotalVariation
     kind(through=through)._add_pairs(objective, Affine.constant(x))

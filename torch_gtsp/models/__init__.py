@@ -1,4 +1,4 @@
-"""Models that fill the gaps in edge flows."""
+"""Models that fill the gaps in flows, and one that classifies graphs."""
 
 from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.scaling import never_negative, typical_size
@@ -13,6 +13,7 @@ from torch_gtsp.models.baselines import (
     simple_methods,
 )
 from torch_gtsp.models.batched import BatchImputer
+from torch_gtsp.models.cell_network import CellNetwork
 from torch_gtsp.models.default import HodgePrior
 from torch_gtsp.models.filter_net import FilterNet
 from torch_gtsp.models.flow_net import FeatureEncoder, FlowNet
@@ -25,6 +26,7 @@ from torch_gtsp.screening import Imbalance, Screening, screen
 __all__ = [
     "NINETY_PERCENT",
     "BatchImputer",
+    "CellNetwork",
     "CurlFree",
     "DivergenceFree",
     "EdgeMean",

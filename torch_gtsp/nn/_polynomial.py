@@ -36,7 +36,7 @@ class Options(NamedTuple):
     chebyshev: bool
     separate: bool
     signed: bool
-    normalize: bool
+    normalize: bool | str
 
 
 def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
@@ -166,7 +166,7 @@ def exact_sum(
     signed: bool,
     group: Group,
 ) -> Tensor:
-    """The sum in ``Z`` or ``Z/n``, where a shift is ``sum A^T A`` over its matrices ``A``."""
+    """The sum in ``Z``, ``Z/n`` or ``R/Z``. A shift is ``sum A^T A`` over its matrices ``A``."""
     terms = [x]
     for matrices in shifts:
         term = x

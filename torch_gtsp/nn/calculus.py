@@ -5,6 +5,8 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torch_gtsp.groups import Group, VectorSpace, as_group
+from torch_gtsp.linalg.sparse import real_dtype
+from torch_gtsp.nn._samples import sample_shape, sample_weights
 from torch_gtsp.topology.complex import CellComplex, as_complex
 from torch_gtsp.topology.signals import checked_signal
 
@@ -23,8 +25,17 @@ class _Step(nn.Module):
     def forward(
         self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None = None
     ) -> Tensor:
-        """Map ``[cells]`` or ``[..., cells, channels]``."""
-        return self._step(x, as_complex(X, x, self._k, edge_weight=edge_weight))
+        """Map ``[cells]`` or ``[..., cells, channels]``. ``edge_weight`` is ``[..., edges]``."""
+        if not isinstance(edge_weight, Tensor) or edge_weight.dim() < 2:
+            return self._step(x, as_complex(X, x, self._k, edge_weight=edge_weight))
+        x, X, group = checked_signal(x, X, self._k, self.group)
+        x, X = x.unsqueeze(1) if x.dim() == 1 else x, X.with_weights(1, None)
+        x = x.expand(*sample_shape(x, edge_weight), -1, -1)
+        metric = sample_weights(edge_weight, X).square().unsqueeze(-1)
+        if not (self._up and isinstance(group, VectorSpace)):
+            return self._step(x, X)
+        metric = metric.to(real_dtype(x))
+        return self._step(x, X) / metric if self._k == 0 else self._step(x * metric, X)
 
     def _step(self, x: Tensor, X: CellComplex | Tensor) -> Tensor:
         x, X, group = checked_signal(x, X, self._k, self.group)
@@ -70,7 +81,7 @@ class Divergence(_Step):
             X = as_complex(X, x.new_empty(num_nodes, 0), 0)
             if X.shape[0] != num_nodes:
                 raise ValueError(f"num_nodes is {num_nodes}, but the complex has {X.shape[0]}.")
-        return self._step(x, as_complex(X, x, edge_weight=edge_weight))
+        return super().forward(x, X, edge_weight)
 
 
 class Curl(_Step):

@@ -23,7 +23,8 @@ class ChangeOfCoefficient(nn.Module):
         learn: Learn the delay if there is one, and else a linear map between two vector spaces.
             That starts as ``homomorphism`` or the canonical map, or at random if there is none.
         device: Where the parameters are made.
-        dtype: Their precision, by default torch's. Results have the signal's.
+        dtype: Their precision, by default torch's. Results have the signal's. Integers have none,
+            so the floats that they are mapped to have this one, or else float64.
 
     Examples:
         >>> ChangeOfCoefficient("Z", "Z/3")(torch.tensor([4, -1, 3]))
@@ -32,6 +33,7 @@ class ChangeOfCoefficient(nn.Module):
 
     learned_shift: nn.Parameter | None
     weight: nn.Parameter | None
+    _dtype: torch.dtype | None = None
 
     def __init__(
         self,
@@ -52,6 +54,8 @@ class ChangeOfCoefficient(nn.Module):
             raise ValueError(f"Only functions can be shifted in time, but the source is {source}.")
         self.homomorphism, self.shift = homomorphism, shift
         self.learned_shift = self.weight = None
+        if dtype is not None and source.dtype == torch.int64 and target.dtype != torch.int64:
+            self._dtype = parameter_dtype(target, dtype)
         if learn and shift is not None:
             self.learned_shift = new_parameter(device=device, dtype=parameter_dtype(source, dtype))
         elif learn:
@@ -88,7 +92,8 @@ class ChangeOfCoefficient(nn.Module):
             x = self.source.shift(x, self.learned_shift)
         if self.weight is None:
             assert self.homomorphism is not None
-            return self.homomorphism(x)
+            y = self.homomorphism(x)
+            return y if self._dtype is None else self.target.check(y.to(self._dtype))
         x = x if self.source.shape else x.unsqueeze(-1)
         if self.weight.is_complex():
             x = x.to(torch.promote_types(x.dtype, torch.complex64))

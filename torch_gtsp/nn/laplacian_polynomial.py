@@ -11,11 +11,14 @@ from torch import Tensor
 from torch_gtsp._dispatch.operators import operator
 from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
-from torch_gtsp.groups import Group, Integers, IntegersMod, VectorSpace, as_group
+from torch_gtsp.groups import Group, Integers, IntegersMod, Phases, VectorSpace, as_group
 from torch_gtsp.groups.integers import modulus_of
 from torch_gtsp.nn._lazy import LazyChannels, channel_count, new_parameter, parameter_dtype
 from torch_gtsp.nn._polynomial import Options, exact_sum, float_sum, without_autocast
+from torch_gtsp.nn._samples import sample_shape, sample_weights
+from torch_gtsp.topology.builders import repeated
 from torch_gtsp.topology.complex import CellComplex, as_complex, as_operand
+from torch_gtsp.topology.eigenvalue import with_exact_bounds
 
 
 class LaplacianPolynomial(LazyChannels):
@@ -34,11 +37,12 @@ class LaplacianPolynomial(LazyChannels):
         signed: ``False`` is for signals with no orientation, such as counts. ``L`` is then the
             graph Laplacian of the cells that share a face or a coface.
         normalize: Divide ``L`` by a bound on its spectrum, taken in each connected component.
-            This is the default, except in ``Z`` and ``Z/n``.
+            This is the default, except in ``Z``, ``Z/n`` and ``R/Z``. ``"exact"`` divides by
+            the top eigenvalue itself, which is found on the CPU for each new complex or weight.
         bias: Add a learned constant. The layer then depends on the cells' orientation.
         group: ``"R"`` has real coefficients, and filters real or complex signals. ``"C"`` has
-            complex ones. ``"Z"`` and ``"Z/n"`` are exact and use no cell weights; their
-            coefficients are integers to set by hand.
+            complex ones. ``"Z"``, ``"Z/n"`` and ``"R/Z"`` use no cell weights, and their
+            coefficients are integers to set by hand: no others act on them.
         device: Where the parameters are made.
         dtype: Their precision, by default torch's. Results have the signal's.
 
@@ -62,7 +66,7 @@ class LaplacianPolynomial(LazyChannels):
         basis: Literal["monomial", "chebyshev"] = "monomial",
         separate: bool = False,
         signed: bool = True,
-        normalize: bool | None = None,
+        normalize: bool | Literal["exact"] | None = None,
         bias: bool = False,
         group: Group | str = "R",
         device: torch.device | str | None = None,
@@ -74,10 +78,16 @@ class LaplacianPolynomial(LazyChannels):
         self.degree, self.k = whole_number(degree, "degree", 0), whole_number(k, "k", 0)
         self.basis, self.separate, self.signed = basis, separate, signed
         self.group = as_group(group)
-        self._exact = modulus_of(self.group) is not None
+        self._exact = modulus_of(self.group) is not None or isinstance(self.group, Phases)
         self.normalize = not self._exact if normalize is None else normalize
         if not (self._exact or isinstance(self.group, VectorSpace)):
-            raise ValueError(f"group must be a vector space, Z or Z/n, but is {self.group}.")
+            raise ValueError(
+                f"group must be a vector space, Z, Z/n or R/Z, but is {self.group}. Coefficients "
+                "mix channels, and mixing the parts of a direct sum need not be additive. Give "
+                "each part a layer of its own."
+            )
+        if self.normalize not in (True, False, "exact"):
+            raise ValueError(f"normalize must be True, False or 'exact', but is {normalize!r}.")
         if basis not in ("monomial", "chebyshev"):
             raise ValueError(f"basis must be 'monomial' or 'chebyshev', but is {basis!r}.")
         if self._exact and (self.normalize or basis == "chebyshev"):
@@ -86,7 +96,8 @@ class LaplacianPolynomial(LazyChannels):
             raise ValueError("Chebyshev polynomials need a bounded spectrum: leave normalize on.")
 
         dtype = parameter_dtype(self.group, dtype)
-        self.weight = new_parameter(*self._weight_shape(), device=device, dtype=dtype)
+        coefficients = torch.int64 if self._exact else dtype
+        self.weight = new_parameter(*self._weight_shape(), device=device, dtype=coefficients)
         self.bias = new_parameter(self.out_channels, device=device, dtype=dtype) if bias else None
         self.finish_init()
 
@@ -108,7 +119,8 @@ class LaplacianPolynomial(LazyChannels):
         if self.has_uninitialized_params():
             return
         if self._exact:
-            self.weight.copy_(self.group.sample(*self.weight.shape))
+            whole = Integers() if isinstance(self.group, Phases) else self.group
+            self.weight.copy_(whole.sample(*self.weight.shape))
         else:
             # Powers of a normalized L shrink quickly, so that only the first few terms count.
             terms = len(self.weight) if self.basis == "chebyshev" else min(len(self.weight), 2)
@@ -121,7 +133,9 @@ class LaplacianPolynomial(LazyChannels):
     ) -> Tensor:
         """Filter ``[..., cells, in_channels]``, or ``[cells]`` if there is one channel.
 
-        ``edge_weight`` weighs the edges, as ``X.with_weights(1, edge_weight)`` does.
+        ``edge_weight`` weighs the edges, as ``X.with_weights(1, edge_weight)`` does: it is
+        ``conductance.rsqrt()``, and not PyG's ``edge_weight``. With ``[..., edges]``, each sample
+        has its own.
         """
         X = as_operand(X, x, self.k)
         if self.in_channels == -1:  # forward was called directly, past the hook
@@ -136,7 +150,7 @@ class LaplacianPolynomial(LazyChannels):
             y = self._in_integers(channels, X, options)
         else:
             y = self._in_floats(channels, X, edge_weight, options)
-        return y.squeeze(1) if x.dim() == 1 else y
+        return y.squeeze(1) if x.dim() == 1 and y.dim() == 2 else y
 
     def _in_floats(
         self, x: Tensor, X: CellComplex | Tensor, edge_weight: Tensor | None, options: Any
@@ -149,6 +163,8 @@ class LaplacianPolynomial(LazyChannels):
         # Half precision would lose the differences that L takes, so it is only for the result.
         least = torch.complex64 if self.weight.is_complex() else torch.float32
         dtype = torch.promote_types(x.dtype, least)
+        if isinstance(edge_weight, Tensor) and edge_weight.dim() > 1:
+            x = x.expand(*sample_shape(x, edge_weight), -1, -1)
         # torch.func follows the products one by one, and so maps over coefficients with no loop.
         apply = _float_operator if is_traced() else _filter_floats
         y = apply(x.to(dtype), self.weight.to(dtype), X, edge_weight, options)
@@ -156,7 +172,7 @@ class LaplacianPolynomial(LazyChannels):
         return y if y.is_complex() and not x.is_complex() else y.to(x.dtype)
 
     def _in_integers(self, x: Tensor, X: CellComplex | Tensor, options: Any) -> Tensor:
-        modulus = modulus_of(self.group)
+        modulus = self.group.period if isinstance(self.group, Phases) else modulus_of(self.group)
         return _filter_integers(self.group.check(x), self.weight, self.bias, X, modulus, options)
 
     def extra_repr(self) -> str:
@@ -165,6 +181,7 @@ class LaplacianPolynomial(LazyChannels):
             "separate=True": self.separate,
             "signed=False": not self.signed,
             "normalize=False": not (self.normalize or self._exact),
+            "normalize='exact'": self.normalize == "exact",
             "bias=True": self.bias is not None,
             f"group='{self.group}'": str(self.group) != "R",
         }
@@ -181,8 +198,18 @@ def _filter_floats(
     only_gradients: bool = False,
 ) -> Tensor:
     chosen = Options(*options)
+    if isinstance(edge_weight, Tensor) and edge_weight.dim() > 1:
+        X = as_complex(X, x, chosen.k)
+        X.check_signal(x, chosen.k)
+        samples = x.shape[:-2]
+        w = sample_weights(edge_weight, X).expand(*samples, -1)
+        y = _filter_floats(
+            x.flatten(0, -2), weight, repeated(X, samples.numel()), w.flatten(), options
+        )
+        return y.view(*x.shape[:-1], weight.shape[2])
     X = as_complex(X, x, chosen.k, edge_weight=edge_weight)
     X.check_signal(x, chosen.k)
+    X = with_exact_bounds(X) if chosen.normalize == "exact" else X
     leading = x.shape[-2], *x.shape[:-2]
     cells = x.movedim(-2, 0).reshape(leading[0], x.shape[:-2].numel(), x.shape[-1])
     with without_autocast(x):
@@ -217,12 +244,20 @@ def _filter_integers(
     weight: Tensor,
     bias: Tensor | None,
     X: CellComplex | Tensor,
-    modulus: int | None,
+    modulus: int | float | None,
     options: Sequence[Any],
 ) -> Tensor:
     k, _, separate, signed, _ = options
-    X, group = as_complex(X, x, k), IntegersMod(modulus) if modulus else Integers()
+    X = as_complex(X, x, k)
+    group: Group = (
+        Phases(modulus)
+        if isinstance(modulus, float)
+        else IntegersMod(modulus)
+        if modulus
+        else Integers()
+    )
     X.check_signal(x, k)
     lower, upper = X.incidence(k), X.incidence(k + 1).T
-    y = exact_sum(x, weight, [[lower], [upper]] if separate else [[lower, upper]], signed, group)
-    return y if bias is None else group.add(y, bias)
+    shifts = [[lower], [upper]] if separate else [[lower, upper]]
+    y = exact_sum(x.to(group.dtype), weight, shifts, signed, group)
+    return group.check((y if bias is None else group.add(y, bias)).to(x.dtype))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gtsp._dispatch.operators import checked
 from torch_gtsp._dispatch.tracing import is_hidden
-from torch_gtsp.groups import Group, as_group
+from torch_gtsp.groups import Group, Phases, as_group
 from torch_gtsp.hodge.objective import check_vector_space
 from torch_gtsp.hodge.observed import observe
 from torch_gtsp.hodge.problem import Costs, cost_at
@@ -29,7 +29,9 @@ class HodgeLearningLoss(torch.nn.Module):
     graph of a batch, has norms of its own. The other arguments are those of ``hodge_learn``.
 
     Args:
-        group: A vector space. By default ``R`` or ``C``, as the prediction's type says.
+        group: A vector space, or phases. By default ``R`` or ``C``, as the prediction's type says.
+            Over phases, whole turns change nothing, and ``x0`` is a local best: its norm is an
+            upper bound, and is zero for a gradient.
         reduction: How the losses of the signals and the graphs become one.
 
     Examples:
@@ -61,8 +63,8 @@ class HodgeLearningLoss(torch.nn.Module):
         self.gradient_weight, self.curl_weight = gradient_weight, curl_weight
         self.regularizer = None if regularizer is None else as_regularizer(regularizer)
         self.group = None if group is None else as_group(group)
-        if self.group is not None:
-            check_vector_space(self.group, "HodgeLearningLoss")
+        if self.group is not None and not isinstance(self.group, Phases):
+            check_vector_space(self.group, "HodgeLearningLoss", also="R/Z, ")
             self.group.norm(self.group.zero(1))  # a function space sets up now, and not in a graph
         self._costs()
 

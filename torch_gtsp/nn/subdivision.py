@@ -12,6 +12,7 @@ from torch_gtsp._dispatch.operands import builder
 from torch_gtsp._dispatch.operators import UNKNOWN, operator
 from torch_gtsp._dispatch.tracing import is_traced
 from torch_gtsp.errors import whole_number
+from torch_gtsp.groups import Group, Phases, VectorSpace, as_group
 from torch_gtsp.linalg.sparse import (
     DeferredMatrix,
     SparseMatrix,
@@ -41,6 +42,7 @@ class Subdivision(nn.Module):
             ``"whitney"`` interpolates real or complex values linearly. It keeps gradients, and
             the total over each cell.
         p: The norm that ``"copy"`` keeps, by sharing out each cell's weight among its pieces.
+        group: The group of the values, which decides what a mean is. By default they are numbers.
 
     Examples:
         >>> path = CellComplex.from_simplices([(0, 1), (1, 2)])
@@ -49,6 +51,8 @@ class Subdivision(nn.Module):
         (tensor([3, 3, 4, 4]), (5, 4))
     """
 
+    group: Group | None = None  # of a layer that was pickled without one
+
     def __init__(
         self,
         method: Method = "barycentric",
@@ -56,6 +60,7 @@ class Subdivision(nn.Module):
         *,
         interpolation: Literal["copy", "whitney"] = "copy",
         p: float = 2,
+        group: Group | str | None = None,
     ) -> None:
         super().__init__()
         if method not in ("barycentric", "stellar", "edge"):
@@ -65,6 +70,12 @@ class Subdivision(nn.Module):
         if interpolation not in ("copy", "whitney"):
             raise ValueError(
                 f"interpolation must be 'copy' or 'whitney', but is {interpolation!r}."
+            )
+        self.group = None if group is None else as_group(group)
+        if interpolation == "whitney" and not isinstance(self.group, VectorSpace | None):
+            raise ValueError(
+                f"Whitney forms take fractions of a value, but {self.group} has no division. Use "
+                "interpolation='copy'."
             )
         check_exponent(p)
         self.method, self.k = method, whole_number(k, "k", 0)
@@ -77,6 +88,7 @@ class Subdivision(nn.Module):
         k, whitney = self.k, self.interpolation == "whitney"
         X = as_complex(X, x, k, edge_weight=edge_weight)
         X.check_signal(x, k)
+        x = x if self.group is None else self.group.check(x)
         if whitney and not (x.is_floating_point() or x.is_complex()):
             raise TypeError(f"Whitney interpolation takes real or complex x, but got {x.dtype}.")
         double = x.dtype in (torch.float64, torch.complex128)
@@ -91,7 +103,9 @@ class Subdivision(nn.Module):
     def pool(self, y: Tensor, X: CellComplex | Tensor) -> Tensor:
         """Take a signal on the finer complex back to the coarse complex ``X``, undoing ``forward``.
 
-        A cell gets the mean of its pieces after ``"copy"``, and their sum after ``"whitney"``.
+        A cell gets the mean of its pieces after ``"copy"``, and their sum after ``"whitney"``. The
+        mean of phases is the direction of their resultant. Where a group has no mean, the pieces
+        must agree.
         """
         if not isinstance(y, Tensor) or y.dim() == 0:
             raise TypeError("y must be a tensor with one row a cell of the finer complex.")
@@ -99,12 +113,23 @@ class Subdivision(nn.Module):
             nodes = y.shape[cell_axis(y)] - X.shape[-1]
             X = as_complex(X, y.new_empty(max(nodes, 0), 0), 0)
         coarse, whitney = as_complex(X)._reweighted({}), self.interpolation == "whitney"
-        x = _pooled(y.unsqueeze(1) if y.dim() == 1 else y, coarse, self.k, self.method, whitney)
+        table, group = y.unsqueeze(1) if y.dim() == 1 else y, self.group
+        table, options = (
+            table if group is None else group.check(table, "y"),
+            (coarse, self.k, self.method, whitney),
+        )
+        if isinstance(group, Phases):
+            angles = table * (math.tau / group.period)
+            mean = torch.atan2(_pooled(angles.sin(), *options), _pooled(angles.cos(), *options))
+            x = group.check(mean * (group.period / math.tau))
+        else:
+            x = _pooled(table, *options, isinstance(group, VectorSpace | None))
         return x.squeeze(1) if y.dim() == 1 else x
 
     def extra_repr(self) -> str:
         option = f"p={self.p}" if self.interpolation == "copy" else "interpolation='whitney'"
-        return f"{self.method!r}, k={self.k}, {option}"
+        group = "" if self.group is None else f", group='{self.group}'"
+        return f"{self.method!r}, k={self.k}, {option}{group}"
 
 
 def _precision(x: Tensor) -> torch.dtype:
@@ -135,18 +160,21 @@ def _refined(x: Tensor, X: CellComplex, k: int, method: Method, whitney: bool, _
     lambda y, X, k, *_: ((*y.shape[:-2], X.num_cells(k), y.shape[-1]), y.dtype),
     signals=1,
 )
-def _pooled(y: Tensor, X: CellComplex, k: int, method: Method, whitney: bool) -> Tensor:
+def _pooled(
+    y: Tensor, X: CellComplex, k: int, method: Method, whitney: bool, divides: bool = True
+) -> Tensor:
     refinement = _refinement(X, method, whitney)
     refinement.fine.check_signal(y, k, "y")
     pieces = refinement.copy[k].T
     if whitney:
         return pieces @ y
-    if y.is_floating_point() or y.is_complex():
+    if divides and (y.is_floating_point() or y.is_complex()):
         return scale_rows(pieces @ y, 1 / pieces.starts.diff().to(_precision(y)))
     x = y.index_select(-2, pieces.columns[pieces.starts[:-1]])
     if not torch.equal(x.index_select(-2, pieces.rows), y.index_select(-2, pieces.columns)):
         raise ValueError(
-            "The pieces of a cell differ, and integers have no mean. Convert y with .float()."
+            "The pieces of a cell differ, and integers have no mean, nor has any group without "
+            "division. Convert y with .float(), and leave out the group."
         )
     return x
 

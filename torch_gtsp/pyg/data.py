@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+import re
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,11 +14,13 @@ from torch_geometric.data.storage import GlobalStorage
 from torch_gtsp._dispatch.eager import eager
 from torch_gtsp._dispatch.tracing import build_untraced
 from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.topology.builders import chosen_cells, restricted
 from torch_gtsp.topology.complex import CellComplex
 from torch_gtsp.topology.convert import edge_ends
 from torch_gtsp.topology.packed import Packed, pack
 
 _OWN = "complex_cells", "complex_entries", "complex_weights"
+_HIGHER = re.compile(r"face(?:_|$)|cell(\d+)_")
 _CHANGED = (
     "The graph no longer fits its stored complex: edges or nodes were added, dropped or reordered. "
     "Apply ToComplex after the transforms that do that."
@@ -24,13 +28,13 @@ _CHANGED = (
 
 
 class _Storage(GlobalStorage):  # type: ignore[misc]
-    """PyG tells node and edge attributes by their length, which the complex's may share by luck."""
+    """PyG tells node and edge attributes by their length, which others may share by luck."""
 
     def is_node_attr(self, key: str) -> bool:
-        return key not in _OWN and bool(super().is_node_attr(key))
+        return not (key in _OWN or _HIGHER.match(key)) and bool(super().is_node_attr(key))
 
     def is_edge_attr(self, key: str) -> bool:
-        return key not in _OWN and bool(super().is_edge_attr(key))
+        return not (key in _OWN or _HIGHER.match(key)) and bool(super().is_edge_attr(key))
 
 
 class ComplexData(Data):  # type: ignore[misc]
@@ -38,7 +42,8 @@ class ComplexData(Data):  # type: ignore[misc]
 
     In a batch, ``complex`` is the disjoint union of the members, and ``complex.batch(k)`` gives
     each k-cell's member. Setting ``complex`` sets ``edge_index`` and ``num_nodes``. Columns of
-    ``edge_index`` may be flipped afterwards, and the complex follows.
+    ``edge_index`` may be flipped afterwards, and the complex follows. Name an attribute of the
+    faces ``face_...``, and one of the 3-cells ``cell3_...``.
 
     Examples:
         >>> data = ComplexData(complex=CellComplex.from_simplices([(0, 1, 2), (2, 3)]))
@@ -72,6 +77,46 @@ class ComplexData(Data):  # type: ignore[misc]
         none = torch.zeros(0, dtype=torch.float32, device=X.device)
         self.complex_weights = torch.cat(weights or [none])
 
+    def rank_of(self, key: str) -> int | None:
+        """The dimension of the cells that an attribute lies on: by its name, or else its length."""
+        value, shape = self[key], self.complex.shape
+        if named := _HIGHER.match(key):
+            k = len(value) - 1 if key == "face" else int(named[1] or 2)
+        elif self.is_node_attr(key) or self.is_edge_attr(key):
+            return int(not self.is_node_attr(key))
+        elif key not in _OWN and getattr(value, "ndim", 0) > 0 and 1 < len(value) in shape[2:]:
+            k = shape.index(len(value), 2)
+        else:
+            return None
+        rows = value.shape[self.__cat_dim__(key, value)] if hasattr(value, "shape") else None
+        rows = len(value) if isinstance(value, list | tuple) else rows
+        return k if k < len(shape) and rows == shape[k] else None
+
+    def subgraph(self, subset: Tensor) -> Self:
+        """These nodes, as indices or a mask, with every cell among them and its attributes."""
+        nodes = chosen_cells(subset, self.complex, 0, "subset")
+        return self._restricted(nodes, torch.isin(self.edge_index, nodes).all(0).nonzero()[:, 0])
+
+    def edge_subgraph(self, subset: Tensor) -> Self:
+        """All nodes and these edges, with every cell that they bound and its attributes."""
+        nodes = torch.arange(self.num_nodes, device=self.edge_index.device)
+        return self._restricted(nodes, chosen_cells(subset, self.complex, 1, "subset"))
+
+    def _restricted(self, nodes: Tensor, edges: Tensor) -> Self:
+        if isinstance(self, Batch):
+            raise ValueError(
+                "A batch has no subgraph. Take those of to_data_list(), and batch them."
+            )
+        (X, kept), data = restricted(self.complex, nodes, edges), copy.copy(self)
+        for key in set(self.keys()) - {"edge_index"}:
+            if (k := self.rank_of(key)) is not None:
+                data[key] = select(self[key], kept[k], self.__cat_dim__(key, self[key]))
+                if key == "face":
+                    numbers, order = nodes.sort()
+                    data.face = order[torch.searchsorted(numbers, data.face)]
+        data.complex = X
+        return data
+
     def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
         # PyG asks this of each attribute of each member, so the usual answers come first.
         if key in _OWN:
@@ -93,6 +138,15 @@ class ComplexData(Data):  # type: ignore[misc]
 
 # InMemoryDataset saves the class beside the tensors, and loads both with weights_only=True.
 torch.serialization.add_safe_globals([ComplexData, _Storage])
+
+
+def select(value: Any, index: Tensor, axis: int) -> Any:
+    """Some rows of an attribute, which is a tensor, an array or a list."""
+    if isinstance(value, Tensor):
+        return value.index_select(axis, index)
+    if isinstance(value, list | tuple):
+        return [value[i] for i in index.tolist()]
+    return value.take(index.cpu().numpy(), axis)
 
 
 @eager

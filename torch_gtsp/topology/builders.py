@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gtsp._dispatch.tracing import build_untraced
 from torch_gtsp.errors import whole_number
 from torch_gtsp.linalg.sparse import SparseMatrix
 from torch_gtsp.topology.complex import CellComplex, as_complex, cell_name
@@ -176,6 +177,50 @@ def reorient(X: CellComplex | Tensor, k: int, flip: Any) -> CellComplex:
         swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
         vertices[k] = torch.where(signs[:, None] < 0, swapped, cells)
     return _rebuilt(X, boundaries, vertices)
+
+
+def repeated(X: CellComplex, count: int) -> CellComplex:
+    """So many copies of ``X`` side by side, with its weights."""
+
+    def build() -> CellComplex:
+        copies, boundaries = torch.arange(count, device=X.device)[:, None], []
+        for B in map(X.incidence, range(1, X.dim + 1)):
+            rows, columns = B.rows + B.shape[0] * copies, B.columns + B.shape[1] * copies
+            entries = rows.flatten(), columns.flatten(), B.values.repeat(count)
+            boundaries.append(
+                SparseMatrix.from_sorted(*entries, (B.shape[0] * count, B.shape[1] * count))
+            )
+        return CellComplex(X.shape[0] * count, boundaries)
+
+    kept: dict[int, CellComplex] = X.cached("repeated", dict)
+    if count not in kept:
+        for old in list(kept)[:-1]:  # an epoch has two sizes of batch
+            del kept[old]
+        kept[count] = build_untraced(build)
+    return kept[count]._reweighted({k: w.repeat(count) for k, w in X._weights.items()})
+
+
+def restricted(X: CellComplex, nodes: Tensor, edges: Tensor) -> tuple[CellComplex, list[Tensor]]:
+    """These nodes and edges, with each higher cell that they bound; and all those cells."""
+    kept, boundaries = [nodes, edges], []
+    for k in range(1, X.dim + 1):
+        B = X.incidence(k)
+        rows = _places(kept[k - 1], B.shape[0])[B.rows]
+        if k > 1:
+            kept.append((B.columns[rows < 0].bincount(minlength=B.shape[1]) == 0).nonzero()[:, 0])
+        columns = _places(kept[k], B.shape[1])[B.columns]
+        rows, columns, values = (part[columns >= 0] for part in (rows, columns, B.values))
+        boundaries.append(
+            SparseMatrix.from_entries(rows, columns, values, (len(kept[k - 1]), len(kept[k])))
+        )
+    ends = _places(nodes, X.shape[0])[X.edge_index[:, edges]]
+    weights = {k: w[kept[k]] for k, w in X._weights.items()}
+    return CellComplex(len(nodes), boundaries, vertices={1: ends.T}, weights=weights), kept
+
+
+def _places(kept: Tensor, count: int) -> Tensor:
+    """For each of ``count`` cells, its place among those that are ``kept``, or -1."""
+    return kept.new_full((count,), -1).index_copy_(0, kept, torch.arange(len(kept)).to(kept))
 
 
 def chosen_cells(given: Any, X: CellComplex, k: int, name: str) -> Tensor:

@@ -262,7 +262,11 @@ class CellComplex:
         return as_format(matrix, format)
 
     def with_weights(self, k: int, weights: Tensor | Sequence[float] | None) -> CellComplex:
-        """The same complex with these weights on its k-cells. Gradients reach the weights."""
+        """The same complex with these weights on its k-cells. Gradients reach the weights.
+
+        A weight scales its cell's value in the norm, so an edge of weight 10 puts 0.01 into
+        ``L_0``. For a conductance, such as PyG's ``edge_weight``, pass ``conductance.rsqrt()``.
+        """
         self.check_dimension(k)
         other = self._reweighted({j: w for j, w in self._weights.items() if j != k})
         if self.prepared is not None and not self.prepared.follows_weights:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 _VARIABLE = "GTSP_MAX_ENTRIES"
-_MAX_ENTRIES = 50_000_000  # twice the barycentric subdivision of a mesh with a million edges
+_MAX_ENTRIES = 25_000_000  # above the barycentric subdivision of a mesh with a million edges
 RAISE_THE_LIMIT = f"set the environment variable {_VARIABLE} higher"
 
 

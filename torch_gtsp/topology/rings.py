@@ -14,6 +14,7 @@ from torch_gtsp.topology.limits import RAISE_THE_LIMIT, check_entries, max_entri
 _Array = np.ndarray[Any, Any]
 _STEP = 1 << 20  # nodes in the paths that are tried at once, which bounds the memory
 _TABLE_NODES = 4096  # up to here, a table of all pairs takes 16 MB at most
+_FEW_EDGES, _FEW_PATHS = 100, 1000  # beyond which NumPy is the quicker
 _TRIES_PER_ENTRY = 20  # paths can multiply without ever closing, so they have a limit too
 
 
@@ -23,7 +24,44 @@ def rings_of(edge_index: Tensor, num_nodes: int, max_size: int) -> list[Tensor]:
     A ring starts at its lowest node, and goes on to the lower of that node's two neighbours.
     Directions, repeats and loops are ignored.
     """
-    graph = _Graph(edge_index.cpu().numpy(), num_nodes)
+    ends = edge_index.cpu().numpy()
+    blocks = _depth_first(ends, max_size) if ends.shape[1] <= _FEW_EDGES else None
+    blocks = _breadth_first(ends, num_nodes, max_size) if blocks is None else blocks
+    return [torch.from_numpy(block).to(edge_index.device) for block in blocks]
+
+
+def _depth_first(ends: _Array, max_size: int) -> list[_Array] | None:
+    """One path at a time, which on a molecule takes less than a few calls of NumPy do.
+
+    It gives up where the paths are many.
+    """
+    near: dict[int, set[int]] = defaultdict(set)
+    for a, b in ends.T.tolist():
+        if a != b:
+            near[a].add(b)
+            near[b].add(a)
+    found, steps = defaultdict(list), 0
+    for first in sorted(near):
+        around = near.pop(first)
+        for node in around:
+            near[node].remove(first)
+        pending = [([first, node], {node}) for node in sorted(around)[:-1]]
+        while pending:
+            path, barred = pending.pop()
+            if (steps := steps + 1) > _FEW_PATHS:
+                return None
+            for node in near[path[-1]] - barred:
+                if node not in around and len(path) + 1 < max_size:
+                    pending.append(([*path, node], barred | near[path[-1]]))
+                elif node in around and node > path[1]:
+                    found[len(path) + 1].append([*path, node])
+    blocks = [np.array(sorted(found[size]), dtype=np.int64) for size in sorted(found)]
+    return blocks if sum(block.size for block in blocks) <= max_entries() else None
+
+
+def _breadth_first(ends: _Array, num_nodes: int, max_size: int) -> list[_Array]:
+    """Many paths at a time."""
+    graph = _Graph(ends, num_nodes)
     found: dict[int, list[_Array]] = defaultdict(list)
     count = entries = tries = 0
     pending, most_tries = [graph.first_steps()], _TRIES_PER_ENTRY * max_entries()
@@ -46,8 +84,7 @@ def rings_of(edge_index: Tensor, num_nodes: int, max_size: int) -> list[Tensor]:
             found[size].append(rings)
         if not closes.all():
             pending.append(longer[~closes])
-    blocks = (_in_order(graph.nodes[np.concatenate(found[size])]) for size in sorted(found))
-    return [torch.from_numpy(block).to(edge_index.device) for block in blocks]
+    return [_in_order(graph.nodes[np.concatenate(found[size])]) for size in sorted(found)]
 
 
 class _Graph:
@@ -106,4 +143,4 @@ def _in_order(rings: _Array) -> _Array:
     start = rings.argmin(axis=1)
     way = np.where(rings[rows, (start + 1) % size] < rings[rows, start - 1], 1, -1)
     rings = rings[rows[:, None], (start[:, None] + way[:, None] * np.arange(size)) % size]
-    return rings.take(np.lexsort(rings.T[::-1]), axis=0)
+    return np.asarray(rings[np.lexsort(rings.T[::-1])])

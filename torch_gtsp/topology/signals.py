@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_gtsp.groups import Group, as_group
 from torch_gtsp.linalg.sparse import scale_rows
 from torch_gtsp.topology.complex import CellComplex, as_complex
+from torch_gtsp.topology.simplices import as_indices, edges_between
 
 
 def checked_signal(
@@ -95,3 +97,25 @@ def check_exponent(p: float) -> None:
     """Raise unless ``p`` gives a norm."""
     if not p >= 1:
         raise ValueError(f"p must be at least 1, or infinity, but is {p}.")
+
+
+def path_flow(path: Sequence[int] | Tensor, X: CellComplex | Tensor) -> Tensor:
+    """The flow of a walk through these nodes: on each edge, the steps along it less those against.
+
+    A step takes the first edge that runs its way, or else the first that runs against it. To stay
+    at a node is no step. The result is ``[edges]``, in the default float type.
+
+    Examples:
+        >>> path_flow([2, 1, 0, 2], CellComplex.from_simplices([(0, 1, 2)]))
+        tensor([-1.,  1., -1.])
+    """
+    X, nodes = as_complex(X), as_indices(path, "path")
+    if nodes.dim() != 1:
+        raise ValueError(f"path must list nodes, one after another, but is {list(nodes.shape)}.")
+    nodes = nodes.to(X.device).unique_consecutive()
+    edges, signs = edges_between(X.edge_index, X.num_nodes, nodes[:-1], nodes[1:], along=True)
+    for at in (signs == 0).nonzero()[:1, 0].tolist():
+        a, b = nodes[at : at + 2].tolist()
+        raise ValueError(f"The path steps from node {a} to node {b}, but no edge joins them.")
+    flow = torch.zeros(X.num_edges, device=X.device)
+    return flow.index_add_(0, edges, signs.to(flow))

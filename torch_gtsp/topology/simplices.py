@@ -201,20 +201,36 @@ def ring_boundary(edge_index: Tensor, num_nodes: int, rings: Sequence[Tensor]) -
 
     A side is the first edge on its two nodes, so that faces with a side in common are adjacent.
     """
-    none = edge_index.new_zeros(0)
-    sources = torch.cat([none, *(block.flatten() for block in rings)])
-    targets = torch.cat([none, *(block.roll(-1, 1).flatten() for block in rings)])
-    sizes = torch.cat([none, *(none.new_full((len(block),), block.shape[1]) for block in rings)])
-    owners = torch.repeat_interleave(sizes)
-    edges, signs = edges_between(edge_index, num_nodes, sources, targets)
-    for at in (signs == 0).nonzero()[:1, 0].tolist():
+    import numpy as np  # whose calls cost a small graph a fifth of what torch's do
+
+    (tails, heads), blocks = edge_index.cpu().numpy(), [block.cpu().numpy() for block in rings]
+    none = np.zeros(0, np.int64)
+    sources = np.concatenate([none, *(block.ravel() for block in blocks)])
+    sizes = np.array([b.shape[1] for b in blocks], np.int64).repeat([len(b) for b in blocks])
+    owners, following = np.arange(len(sizes)).repeat(sizes), np.arange(1, len(sources) + 1)
+    following[sizes.cumsum() - 1] -= sizes
+    targets = sources[following]
+    keys, wanted = (
+        np.minimum(a, b) * num_nodes + np.maximum(a, b)
+        for a, b in ((tails, heads), (sources, targets))
+    )
+    if num_nodes**2 < 10 * len(wanted):  # then a table of all pairs beats a search
+        table = np.full(num_nodes**2, len(keys))
+        np.minimum.at(table, keys, np.arange(len(keys)))
+        edges = table[wanted]
+    else:
+        order = keys.argsort(kind="stable")
+        edges = np.concatenate([order, [len(keys)]])[keys[order].searchsorted(wanted)]
+    for at in np.flatnonzero(np.concatenate([keys, [-1]])[edges] != wanted)[:1]:
         raise ValueError(
-            f"Face {int(owners[at])} has a side from node {int(sources[at])} to node "
-            f"{int(targets[at])}, but no edge joins them."
+            f"Face {owners[at]} has a side from node {sources[at]} to node {targets[at]}, but no "
+            "edge joins them."
         )
-    rows, order = edges.sort(stable=True)
-    shape = edge_index.shape[1], len(sizes)
-    return SparseMatrix.from_sorted(rows, owners[order], signs[order], shape)
+    order = edges.astype(np.min_scalar_type(len(keys))).argsort(kind="stable")
+    starts = np.concatenate([[0], np.bincount(edges, minlength=len(keys)).cumsum()])
+    parts = starts, owners[order], np.where(tails[edges] == sources, 1, -1)[order]
+    bounds, columns, signs = (torch.from_numpy(part).to(edge_index.device) for part in parts)
+    return SparseMatrix(bounds, columns, signs, (len(keys), len(sizes)))
 
 
 def edges_between(
@@ -228,10 +244,11 @@ def edges_between(
         return torch.zeros_like(sources), torch.zeros_like(sources)
 
     def key(a: Tensor, b: Tensor) -> Tensor:
-        return a * num_nodes + b if along else a.minimum(b) * num_nodes + a.maximum(b)
+        low, high = (a, b) if along else (a.minimum(b), a.maximum(b))
+        return torch.add(high, low, alpha=num_nodes)
 
     def first(a: Tensor, b: Tensor) -> Tensor:
-        return torch.take(order, torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1))
+        return order[torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1)]
 
     def runs_from(a: Tensor, b: Tensor) -> Tensor:
         return (tails[edges] == a) & (heads[edges] == b)

@@ -20,6 +20,7 @@ from torch import Tensor
 from torch_gtsp.linalg.sparse import SparseMatrix, scale_rows
 from torch_gtsp.topology.complex import CellComplex, cell_name
 from torch_gtsp.topology.convert import edge_ends
+from torch_gtsp.topology.limits import check_entries
 
 Method = Literal["barycentric", "stellar", "edge"]
 _Array = np.ndarray[Any, Any]
@@ -82,6 +83,7 @@ class Refinement:
 
 def refine(X: CellComplex, method: Method, whitney: bool) -> Refinement:
     """Subdivide ``X``. A batch gives the batch of its members' subdivisions."""
+    _check_size(X, method)
     mesh = _Mesh(X, whitney)
     for k in range(1, min(X.dim, 1) + 1 if method == "edge" else X.dim + 1):
         chosen = np.arange(X.shape[k])
@@ -92,6 +94,17 @@ def refine(X: CellComplex, method: Method, whitney: bool) -> Refinement:
         elif len(chosen := mesh.balls_among(k, chosen)):
             mesh.star(k, chosen)
     return mesh.finish()
+
+
+def _check_size(X: CellComplex, method: Method) -> None:
+    """Count the pieces of the highest cells first: each has a boundary entry for each corner."""
+    pieces = torch.ones(X.shape[0], dtype=torch.float64)
+    entries = count = 0
+    for k in range(1, (min(X.dim, 1) if method == "edge" else X.dim) + 1):
+        below = pieces if method == "barycentric" else torch.ones_like(pieces)
+        pieces = X.incidence(k).to("cpu").abs().T @ below
+        count, entries = count + int(pieces.sum()), entries + (k + 1) * int(pieces.sum())
+    check_entries(entries, count, "cells in the subdivision", "Subdivide less often")
 
 
 class _Closures:

@@ -1,4 +1,4 @@
-"""Benchmark datasets. Each function returns flows, and ``FlowDataset`` hands any flows to PyG."""
+"""Benchmark datasets. All but ``tu`` return flows, and ``FlowDataset`` hands any flows to PyG."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from torch_gtsp.data.datasets.generated import synthetic
 from torch_gtsp.data.datasets.intel_lab import heat
 from torch_gtsp.data.datasets.own import file
 from torch_gtsp.data.datasets.roads import tntp
+from torch_gtsp.data.datasets.tu import tu
 
 if TYPE_CHECKING:
     from torch_gtsp.data.datasets.graphs import FlowDataset
@@ -33,6 +34,7 @@ __all__ = [
     "random_circuits",
     "synthetic",
     "tntp",
+    "tu",
 ]
 
 
