@@ -32,7 +32,10 @@ nav:
       - Formats and limits: formats.md
   - Signals:
       - Complexes: complexes.md
-      - Layers in your own model: layers.md
+      - Build a network: networks.md
+      - Filters: layers.md
+      - Meshes: meshes.md
+      - Phases: phases.md
       - The solve as a layer: solve.md
       - "Tutorial: Ohm's law and the diode": tutorial.md
       - The learning problem: learning.md

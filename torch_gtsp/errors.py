@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -48,3 +48,9 @@ def counted(number: int, noun: str) -> str:
 def closest(key: str, known: Iterable[str]) -> str | None:
     """The known key of which ``key`` looks like a misspelling."""
     return next(iter(difflib.get_close_matches(key, list(known), 1, _LEAST_SIMILARITY)), None)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """``A, B and 3 more``, for a message."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

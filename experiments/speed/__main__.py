@@ -21,6 +21,8 @@ GROUPS = {
     "pytspl": "decomposition:against_pytspl",
     "learn": "learning:rows",
     "solve": "solve:rows",
+    "bounds": "solve:bounded",
+    "variances": "solve:variances",
     "build": "building:against_toponetx",
     "cells": "networks:against_topomodelx",
     "molecules": "networks:memory",

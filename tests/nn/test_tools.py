@@ -9,6 +9,7 @@ import gc
 import io
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import pytest
@@ -124,6 +125,7 @@ CASES = {
     "phase pool": Case(lambda: nn.Subdivision(group="R/Z"), refine, variant=True),
     "phase loss": Case(loss(regularizer=hodge.Smoothness(0.1), group="R/Z"), compare, variant=True),
     "solve": Case(nn.HodgeSolve, solve),
+    "bounds": Case(nn.HodgeSolve, partial(solve, lower=-0.2, upper=0.3), variant=True),
     "convolution": Case(lambda **made: nn.HodgeConv((3, 3), (2, 2), **made), convolve),
     "top eigenvalue": Case(polynomial(normalize="exact"), variant=True),
     "weights by sample": Case(polynomial(), by_sample, variant=True, weighted=False),

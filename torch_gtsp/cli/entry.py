@@ -36,6 +36,8 @@ settings:
   signal=ratio             positive rates that multiply along a path, as exchange rates do
   repair=true              also replace the doubtful readings, which `gtsp check` lists
   trust=all                learn from the doubtful readings too
+  reconcile=true           move the readings too, until the nodes balance
+  balanced=A,B             those nodes; or auto, or all
   max_gap=N                leave gaps of more than N steps empty
   model=NAME  seed=N       another model, or another random draw
   edges=FILE               a table of links (id, two ends, features), for flows named by id

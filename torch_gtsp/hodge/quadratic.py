@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch_gtsp._dispatch.operators import operator
 from torch_gtsp.errors import InputError, NotFiniteError
 from torch_gtsp.linalg.sparse import SparseMatrix
+from torch_gtsp.linalg.squares.bounds import active_bounds
 from torch_gtsp.linalg.squares.minimize import FINEST_PRECISION, minimize_squares
 from torch_gtsp.linalg.squares.problem import ConstrainedLeastSquares, Infeasible
 from torch_gtsp.topology.complex import CellComplex, cell_name
@@ -31,7 +33,115 @@ class _Squares(NamedTuple):
 
 
 @operator("hodge_solve", lambda x, *_: (x.shape, x.dtype), signals=1)
-def solve_quadratic(
+def solve_quadratic(x: Tensor, X: CellComplex, k: int, *given: Any) -> Tensor:
+    """What ``nn.HodgeSolve`` computes. It takes the arguments of ``assemble``."""
+    if x.numel() == 0:
+        return x.clone()
+    system = assemble(x, X, k, *given)
+    return system.layout.unstack(system.solve(), X.shape[k]).to(x)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The arguments of ``minimize_squares``, with all groups of signals as one problem.
+
+    Attributes:
+        bounds: The least and the greatest value of each unknown, if any are given.
+    """
+
+    problem: ConstrainedLeastSquares
+    own: Tensor
+    x: Tensor
+    weights: Tensor
+    target: Tensor
+    entries: Tensor | None
+    metric: Tensor
+    precision: float
+    layout: _Layout
+    parts: list[_Squares]
+    bounds: tuple[Tensor, Tensor] | None = None
+
+    def solve(self) -> Tensor:
+        """The minimiser, ``[unknowns, columns]``."""
+        if self.bounds is not None:
+            return self._within(*self.bounds)
+        sides = self.own, self.x, self.weights, self.target
+        options: dict[str, Any] = {"metric": self.metric, "precision": self.precision}
+        try:
+            return minimize_squares(self.problem, *sides, entries=self.entries, **options)
+        except Infeasible as error:
+            raise InputError(_disagreement(error, self.parts[1:])) from None
+
+    def rows_at(self, y: Tensor) -> Tensor:
+        """``A y``."""
+        matrix = self.problem.matrix
+        entries = torch.from_numpy(matrix.data) if self.entries is None else self.entries
+        terms, rows = entries[:, None] * y[matrix.indices], torch.from_numpy(self.problem.rows)
+        return y.new_zeros(len(self.weights), y.shape[1]).index_add(0, rows, terms)
+
+    def place(self, unknown: int) -> str:
+        """Such as ``edge 3``."""
+        return f"{self.parts[0].noun[:-1]} {unknown % (len(self.own) // self.layout.groups)}"
+
+    def _within(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """Find the cells that rest on a bound, and then solve once more with those fixed."""
+        free, fixed = replace(self, bounds=None), self.own.isinf()[:, None]
+        slack = 10 * self.precision * self.x.abs()
+        wrong = ~(lower <= upper) | (lower == torch.inf) | (upper == -torch.inf)
+        wrong |= fixed & ((self.x + slack < lower) | (self.x - slack > upper))
+        for at in wrong.nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"The bounds can't hold at {self.place(at)}: they are {lower[at].item():g} and "
+                f"{upper[at].item():g}"
+                + (f", and it is fixed at {self.x[at].item():g}." if fixed[at] else ".")
+            )
+        low, high = (
+            lower.detach().masked_fill(fixed, -torch.inf),
+            upper.detach().masked_fill(fixed, torch.inf),
+        )
+        held, near = free._active(low[:, 0], high[:, 0])
+        while True:
+            values = torch.where(held == 0, self.x, torch.where(held < 0, lower, upper))
+            try:
+                y = replace(
+                    free, own=self.own.masked_fill(held[:, 0] != 0, torch.inf), x=values
+                ).solve()
+            except InputError:
+                outside = (near - near.clamp(low, high)).abs()
+                raise InputError(
+                    "The bounds and the constraints can't all hold: the best compromise has "
+                    f"{self.place(int(outside.argmax()))} out of its bounds by {outside.max():.3g}."
+                ) from None
+            inside = y.detach().clamp(low, high)
+            beyond = (y - inside).abs() > FINEST_PRECISION * inside.abs().max()
+            if not beyond.any():
+                return y + (inside - y).detach()
+            held = held + beyond * (y - inside).detach().sign().long()
+
+    @torch.no_grad()
+    def _active(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """What ``active_bounds`` finds, and the last point that it tried."""
+        own, weights = (w.masked_fill(w.isinf(), 0)[:, None] for w in (self.own, self.weights))
+        last = self.x
+
+        def solve(more: Any, values: Any) -> Any:
+            nonlocal last
+            more, values = torch.from_numpy(more), torch.from_numpy(values)[:, None]
+            x = self.x.lerp(values, (more / (self.own + more)).nan_to_num()[:, None])
+            last = replace(self, own=self.own + more, x=x).solve()
+            return last[:, 0].numpy()
+
+        def slope(at: Any, along: Any) -> float:
+            at, along = (torch.from_numpy(v)[:, None] for v in (at, along))
+            of_rows = weights * (self.rows_at(at) - self.target) * self.rows_at(along)
+            return float((own * (at - self.x) * along).sum() + of_rows.sum())
+
+        largest = float(torch.cat([own, weights]).max()) or 1.0
+        held = active_bounds(solve, slope, lower.numpy(), upper.numpy(), largest)
+        return torch.from_numpy(held)[:, None], last
+
+
+def assemble(
     x: Tensor,
     X: CellComplex,
     k: int,
@@ -41,8 +151,10 @@ def solve_quadratic(
     source: Values,
     terms: tuple[Term, ...],
     latent: int,
-) -> Tensor:
-    """What ``nn.HodgeSolve`` computes, for a real ``x`` of shape ``[..., cells, channels]``."""
+    lower: Values | None = None,
+    upper: Values | None = None,
+) -> Quadratic:
+    """The problem of ``nn.HodgeSolve``, for a real ``x`` of shape ``[..., cells, channels]``."""
     cells, metric = X.shape[k], X.metric(k)
     own = _fidelity(x, fidelity, k, metric)
     sums = []
@@ -56,8 +168,6 @@ def solve_quadratic(
     for i, (index, weight, _, target) in enumerate(terms):
         names = f"terms[{i}].weight", f"terms[{i}].target", "squares"
         sums.append(_squares(x, names, index.shape[1], weight, target, None))
-    if x.numel() == 0:
-        return x.clone()
 
     problem = _problem(X, k, with_divergence, with_curl, terms, latent)
     norm = torch.ones(cells, dtype=torch.float64) if metric is None else metric.cpu()
@@ -65,19 +175,25 @@ def solve_quadratic(
     if with_curl and metric is not None:
         entries = _weighted_curl(problem, norm, X.num_cells(k - 1) * with_divergence, X, k)
     unknowns = [own, _squares(x, ("", "", ""), latent, 0.0, 0.0, None)] if latent else [own]
-    layout = _Layout(x.shape, [part.weight for part in (own, *sums)])
-    try:
-        y = minimize_squares(
-            problem.repeated(layout.groups),
-            *layout.stack(unknowns),
-            *layout.stack(sums),
-            entries=None if entries is None else entries.repeat(layout.groups),
-            metric=torch.nn.functional.pad(norm, (0, latent)).repeat(layout.groups),
-            precision=_precision(x, source, *(term[3] for term in terms)),
-        )
-    except Infeasible as error:
-        raise InputError(_disagreement(error, sums)) from None
-    return layout.unstack(y, cells).to(x)
+    bounded = lower is not None or upper is not None  # then each signal has its own active bounds
+    layout = _Layout(x.shape, [part.weight for part in (own, *sums)] + [x] * bounded)
+
+    def bound(name: str, given: Values | None, none: float) -> Tensor:
+        table = _table(none if given is None else given, tuple(x.shape), name, own.noun)
+        rest = [part._replace(target=part.target + none) for part in unknowns[1:]]
+        return layout.stack([own._replace(target=table), *rest])[1]
+
+    return Quadratic(
+        problem.repeated(layout.groups),
+        *layout.stack(unknowns),
+        *layout.stack(sums),
+        None if entries is None else entries.repeat(layout.groups),
+        torch.nn.functional.pad(norm, (0, latent)).repeat(layout.groups),
+        _precision(x, source, *(term[3] for term in terms), lower, upper),
+        layout,
+        [own, *sums],
+        (bound("lower", lower, -math.inf), bound("upper", upper, math.inf)) if bounded else None,
+    )
 
 
 class _Layout:
@@ -107,7 +223,8 @@ class _Layout:
     def unstack(self, y: Tensor, cells: int) -> Tensor:
         """The first ``cells`` rows of each group, in the signal's shape."""
         y = y.view(self.groups, -1, self._columns)[:, :cells]
-        y = y.reshape([self._shape[axis] for axis in self._order])
+        shape = [*self._shape[:-2], cells, self._shape[-1]]
+        y = y.reshape([shape[axis] for axis in self._order])
         return y.permute([self._order.index(axis) for axis in range(y.dim())]).contiguous()
 
     def _sorted(self, values: Tensor, shape: list[int], rows: int) -> Tensor:
@@ -178,7 +295,7 @@ def _is_finite(values: Tensor) -> bool:
     return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())
 
 
-def _precision(*sides: Values) -> float:
+def _precision(*sides: Values | None) -> float:
     kinds = [side.dtype for side in sides if isinstance(side, Tensor) and side.is_floating_point()]
     coarsest = max(torch.finfo(kind).eps for kind in kinds)
     return max(coarsest, FINEST_PRECISION)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torch_gtsp.data import Flows
-from torch_gtsp.errors import counted
+from torch_gtsp.errors import InputError, counted
 from torch_gtsp.inference.doubts import Doubts, screen_signal
 from torch_gtsp.inference.gaps import Gaps
 from torch_gtsp.inference.options import Options
+from torch_gtsp.inference.reconciling import empty_edges, reconciled
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.stored import StoredModel
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
@@ -64,12 +65,21 @@ class Filler:
 
     def fill(self, table: FlowTable, *, std: bool = False, keep: bool = False) -> Filling:
         """Fill ``table`` as ``impute`` does. With ``keep``, the model suits others too."""
-        trained, estimate, found = self.estimate(table, std=std, keep=keep)
-        repair, max_gap = self.options.repair, self.options.max_gap
-        given = found.trusted if repair else table.flows
+        options = self.options
+        if options.balances and self.source.signal != "real":
+            raise InputError(f"Only signal=real can be balanced, but it is {self.source.signal}.")
+        trained, estimate, found = self.estimate(table, std=std or options.balances, keep=keep)
+        max_gap, replaced = options.max_gap, found.doubtful if options.repair else None
+        given = found.trusted if options.repair else table.flows
         gaps, new = Gaps.of(given), ~given.observed & table.shown
         empty = gaps.length > (math.inf if max_gap is None else max_gap)
         lines = gaps.notes(new & ~empty)
+        if options.balances:
+            estimate, said = reconciled(found.trusted, estimate, options)
+            estimate = estimate if options.reconcile else estimate.with_readings(given)
+            replaced, lines = table.flows.observed if options.reconcile else replaced, lines + said
+        elif trained.signal == "real":
+            lines += empty_edges(given)
         if left := int((new & empty).sum()):
             lines += [
                 f"Left {counted(left, 'cell')} empty, in gaps of more than {max_gap:,} steps."
@@ -78,9 +88,8 @@ class Filler:
             self.say(line)
         parts = {name: x for name, x in vars(estimate).items() if x is not None}
         estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
-        replaced = found.doubtful if repair else None
         filled = table.filled(estimate.mean, counts=trained.signal == "count", replace=replaced)
-        deviations = None if estimate.std is None else table.with_values(estimate.std)
+        deviations = None if estimate.std is None or not std else table.with_values(estimate.std)
         count = table.gaps - int((empty & table.shown & ~table.flows.observed).sum())
         return Filling(filled, deviations, count, trained, estimate, found)
 
@@ -88,7 +97,7 @@ class Filler:
         self, table: FlowTable, *, std: bool = False, keep: bool = False, on_grid: bool = False
     ) -> tuple[TrainedModel, Estimate, Screening]:
         """A model for ``table``, its value for each cell or ``on_grid``, and what was doubted."""
-        source, repair = self.source, self.options.repair
+        source, repair = self.source, self.options.repair or self.options.reconcile
         table.flows.grid  # noqa: B018 (made now, it is shared by the copies of the flows)
         found = self._screen(table)
         given, trusted = (f.on_grid() if on_grid else f for f in (table.flows, found.trusted))
@@ -115,7 +124,7 @@ class Filler:
         if not (self.source.model.screens or options.repair or options.trust == "screened"):
             return Screening.trusting(table.flows)
         found = screen_signal(table.flows, self.source.signal)
-        for line in _notes(Doubts(table, found), options.repair):
+        for line in _notes(Doubts(table, found), options.repair or options.reconcile):
             self.say(line)
         return found
 

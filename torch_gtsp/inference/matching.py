@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.scaling import never_negative
+from torch_gtsp.errors import listed
 
 _CLOCKS = {"none": "no times", "dates": "dates", "numbers": "times that are plain numbers"}
 
@@ -122,5 +123,4 @@ def _mismatch(unknown: list[tuple[str, str]], lacking: list[tuple[str, str]]) ->
 
 
 def _listed(edges: list[tuple[str, str]]) -> str:
-    more = f" and {len(edges) - 5} more" if len(edges) > 5 else ""
-    return ", ".join(f"{a}->{b}" for a, b in edges[:5]) + more
+    return listed([f"{a}->{b}" for a, b in edges])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch_gtsp.errors import InputError, InputTypeError, whole_number
 from torch_gtsp.screening import is_screened
@@ -16,15 +18,31 @@ class Options:
         trust: ``"screened"`` or ``"all"``. ``None`` leaves it to the model.
         repair: Whether to replace the doubtful readings too.
         max_gap: Gaps of more than this many steps stay empty.
+        reconcile: Whether to move the readings too, until the nodes balance.
+        balanced: The nodes that should balance: ``"auto"``, ``"all"``, or their names.
+        meter_std: The meters' standard deviations for ``reconcile``. ``None`` learns them.
     """
 
     trust: str | None = None
     repair: bool = False
     max_gap: int | None = None
+    reconcile: bool = False
+    balanced: str | Sequence[Any] | None = None
+    meter_std: str | float | Mapping[str, float] | None = None
+
+    @property
+    def balances(self) -> bool:
+        """Whether the filled table is to be balanced afterwards."""
+        return self.reconcile or self.balanced is not None
 
     def __post_init__(self) -> None:
-        if self.repair not in (True, False):
-            raise InputTypeError(f"repair must be true or false, but is {self.repair!r}.")
+        for name in ("repair", "reconcile"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise InputTypeError(f"{name} must be true or false, but is {value!r}.")
+        if self.meter_std is not None and not self.reconcile:
+            raise InputError(
+                "meter_std says how far readings may move, so it needs reconcile=true."
+            )
         if self.max_gap is not None:
             whole_number(self.max_gap, "max_gap", 0)
         if self.trust is not None and not is_screened(self.trust) and self.repair:

@@ -2,6 +2,7 @@
 
 from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.scaling import never_negative, typical_size
+from torch_gtsp.models.balances import Balances, find_balances
 from torch_gtsp.models.base import Imputer
 from torch_gtsp.models.baselines import (
     CurlFree,
@@ -25,6 +26,7 @@ from torch_gtsp.screening import Imbalance, Screening, screen
 
 __all__ = [
     "NINETY_PERCENT",
+    "Balances",
     "BatchImputer",
     "CellNetwork",
     "CurlFree",
@@ -44,6 +46,7 @@ __all__ = [
     "Rules",
     "Screening",
     "TimeOfDay",
+    "find_balances",
     "find_rules",
     "hold_out",
     "never_negative",

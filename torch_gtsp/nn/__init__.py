@@ -7,7 +7,7 @@ from torch_gtsp.nn.change_of_coefficient import ChangeOfCoefficient
 from torch_gtsp.nn.coarsen import Coarsen
 from torch_gtsp.nn.hodge_conv import HodgeConv
 from torch_gtsp.nn.hodge_decomposition import HodgeDecomposition
-from torch_gtsp.nn.hodge_solve import HodgeSolve, QuadraticTerm
+from torch_gtsp.nn.hodge_solve import HodgePosterior, HodgeSolve, QuadraticTerm
 from torch_gtsp.nn.laplacian_polynomial import LaplacianPolynomial
 from torch_gtsp.nn.lift import Lift
 from torch_gtsp.nn.loss import HodgeLearningLoss
@@ -28,6 +28,7 @@ __all__ = [
     "HodgeConv",
     "HodgeDecomposition",
     "HodgeLearningLoss",
+    "HodgePosterior",
     "HodgeSolve",
     "LaplacianPolynomial",
     "Lift",

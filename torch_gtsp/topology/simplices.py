@@ -248,13 +248,14 @@ def edges_between(
         return torch.add(high, low, alpha=num_nodes)
 
     def first(a: Tensor, b: Tensor) -> Tensor:
-        return order[torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1)]
+        places = torch.searchsorted(keys, key(a, b)).clamp_max(len(keys) - 1)
+        return torch.index_select(order, 0, places)
 
     def runs_from(a: Tensor, b: Tensor) -> Tensor:
         return (tails[edges] == a) & (heads[edges] == b)
 
     tails, heads = edge_index
-    keys, order = key(tails, heads).sort(stable=True)
+    keys, order = torch.sort(key(tails, heads), stable=True)
     edges = first(sources, targets)
     forwards = runs_from(sources, targets)
     if along:

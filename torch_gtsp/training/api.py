@@ -42,7 +42,8 @@ def impute(
         max_gap: Gaps of more than this many steps stay empty.
         **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
             With ``trust="all"`` the default model learns from doubtful readings too, and with
-            ``trust="screened"`` no model does.
+            ``trust="screened"`` no model does. ``reconcile=True`` moves the readings too, until
+            the ``balanced`` nodes balance, each by as little as ``meter_std`` suggests.
 
     Returns:
         A table with the same rows and columns, or that and its standard deviations. Its

@@ -45,6 +45,12 @@ class ConstrainedLeastSquares:
         self._kept: list[_Kept] = []
         self._repeated: dict[int, ConstrainedLeastSquares] = {}
         self._lock = threading.Lock()
+        self.bordered: dict[bytes, Any] = {}  # what Bordered keeps
+
+    @property
+    def has_sparse_factor(self) -> bool:
+        """False on expanders, where the solve iterates."""
+        return not (self._whole.copies_of or self._whole).fills_in
 
     def repeated(self, count: int) -> ConstrainedLeastSquares:
         """``count`` problems on this matrix as one, each with weights of its own."""
@@ -194,6 +200,10 @@ class _Block:
     @cached_property
     def budget(self) -> int:
         return (self.copies_of or self).equations.budget()
+
+    @cached_property
+    def fills_in(self) -> bool:
+        return self.equations.budget() > 0
 
     def system(
         self, own: Array, weights: Array, entries: Array | None, solver: SymmetricSolver
