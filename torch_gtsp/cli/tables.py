@@ -55,9 +55,13 @@ def check(arguments: Namespace) -> None:
     settings = _settings(arguments, arguments.output)
     words = dict(word.partition("=")[::2] for word in settings.overrides)
     signal = words.pop("signal", "real")
-    if others := [*words, *settings.filling]:
-        raise InputError(f"check takes signal= and the options for reading, but not {others[0]}.")
-    doubts = find_doubts(_read(arguments, settings, arguments.output), signal)
+    if others := [*words, *settings.filling.keys() - {"false_alarm_rate"}]:
+        raise InputError(
+            f"check takes signal=, false_alarm_rate= and options for reading, but not {others[0]}."
+        )
+    doubts = find_doubts(
+        _read(arguments, settings, arguments.output), signal, settings.options.false_alarm_rate
+    )
     for line in report_on(doubts):
         say(line)
     if rows := doubts.by_edge():
@@ -76,7 +80,7 @@ def check(arguments: Namespace) -> None:
 def decompose(arguments: Namespace) -> None:
     _check_distinct(arguments, {})
     settings = _settings(arguments, arguments.output)
-    settings.allow([*READ_OPTIONS, "trust", "repair"], "gtsp decompose")
+    settings.allow([*READ_OPTIONS, "trust", "repair", "false_alarm_rate"], "gtsp decompose")
     source = settings.model_source(arguments.checkpoint)
     table = _read(arguments, settings, arguments.output)
     flows, on_grid = table.flows, table.flows.on_grid()

@@ -39,3 +39,10 @@ class Estimate(TensorRecord):
         )
         std = None if self.std is None else self.std.to(value).masked_fill(observed, 0)
         return Estimate(value.where(observed, self.mean.to(value)), std, lower, upper)
+
+    def turned(self, cells: Tensor) -> Estimate:
+        """The estimate of the same flows, with these cells' edges listed the other way round."""
+        lower, upper = self.lower, self.upper
+        if lower is not None and upper is not None:
+            lower, upper = lower.where(~cells, -upper), upper.where(~cells, -lower)
+        return Estimate(self.mean.where(~cells, -self.mean), self.std, lower, upper)

@@ -246,6 +246,35 @@ class Flows(TensorRecord):
             )
         return self.with_values(self.value.masked_fill(mask, torch.nan))
 
+    def select(self, cells: Tensor) -> Flows:
+        """The same network with only the cells where the mask is true."""
+        other = copy.copy(self)
+        time = None if self.time is None else self.time[cells]
+        vars(other).update(edge=self.edge[cells], value=self.value[cells], time=time)
+        vars(other).pop("grid", None)
+        return other
+
+    def subnetwork(self, edges: Tensor) -> Flows:
+        """The edges where the mask is true, with their cells in order, and the nodes at them."""
+        nodes, ends = self.edge_index[:, edges].unique(return_inverse=True)
+        cells, rows = edges[self.edge], edges.nonzero()[:, 0]
+        return Flows(
+            tuple(self.nodes[node] for node in nodes.tolist()),
+            ends,
+            (edges.cumsum(0) - 1)[self.edge[cells]],
+            self.value[cells],
+            None if self.time is None else self.time[cells],
+            self.dated,
+            edge_features=self.edge_features and self.edge_features.take(rows),
+            node_features=self.node_features and self.node_features.take(nodes),
+        )
+
+    def turned(self, edges: Tensor) -> Flows:
+        """The same flows, with the edges where the mask is true listed the other way round."""
+        other = self.with_values(self.value.where(~edges[self.edge], -self.value))
+        vars(other)["edge_index"] = self.edge_index.where(~edges, self.edge_index.flip(0))
+        return other
+
     @cached_property
     def grid(self) -> Grid:
         """Shared steps: the cells' own times, or even bins where edges keep their own clocks."""

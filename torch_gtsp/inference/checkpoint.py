@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 import warnings
+from contextlib import suppress
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -46,6 +48,14 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
             f"version {CHECKPOINT_FORMAT}. Upgrade torch_gtsp."
         )
     return content
+
+
+def resumed_format(folder: Path) -> int:
+    """The format of a run's model: 2 if it goes on from a file of that, and else the newest."""
+    with suppress(InputError):
+        if read(folder / RESUME_FILE, "resume")["version"] == 2:
+            return 2
+    return CHECKPOINT_FORMAT
 
 
 def flows_as_data(flows: Flows) -> dict[str, Any]:

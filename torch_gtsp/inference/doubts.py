@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from torch_gtsp import screening
 from torch_gtsp.data import Flows
 from torch_gtsp.errors import counted
 from torch_gtsp.inference.signals import check_flows
-from torch_gtsp.models import Imbalance, Screening, screen
+from torch_gtsp.screening import FALSE_ALARM_RATE, Imbalance, Screening
 
 if TYPE_CHECKING:
     from torch_gtsp.data.tables import FilledTable, FlowTable
@@ -30,8 +32,9 @@ _FAULTS = {
 }
 
 
-def screen_signal(flows: Flows, signal: str) -> Screening:
+def screen_signal(flows: Flows, signal: str, rate: float | None = None) -> Screening:
     """``screen``, for flows that may be counts or ratios. Only a mark may be neither."""
+    screen = partial(screening.screen, false_alarm_rate=FALSE_ALARM_RATE if rate is None else rate)
     marks = torch.zeros_like(flows.observed)
     if signal != "real" and (flows.value <= 0 if signal == "ratio" else flows.value < 0).any():
         found = screen(flows)
@@ -54,7 +57,8 @@ class Doubts:
         """A row for each doubtful reading."""
         found = self.screening
         values = {"flow": found.flows.value[found.cells], "expected": found.expected}
-        return self.table.listing(found.cells, {**values, "kind": np.array(found.kinds, dtype=str)})
+        kinds = np.array(found.kinds, dtype=str)
+        return self.table.listing(found.cells, {**values, "kind": kinds, "score": found.scores})
 
     def count(self) -> str:
         """Such as ``3 doubtful readings (2 spike, 1 mark)``."""

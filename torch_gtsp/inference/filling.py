@@ -123,7 +123,8 @@ class Filler:
         options = self.options
         if not (self.source.model.screens or options.repair or options.trust == "screened"):
             return Screening.trusting(table.flows)
-        found = screen_signal(table.flows, self.source.signal)
+        rate = options.false_alarm_rate or self.source.model.arguments.get("false_alarm_rate")
+        found = screen_signal(table.flows, self.source.signal, rate)
         for line in _notes(Doubts(table, found), options.repair or options.reconcile):
             self.say(line)
         return found
@@ -148,6 +149,8 @@ def _notes(doubts: Doubts, repair: bool) -> list[str]:
             if repair
             else f"Not learning from {doubts.count()}. They stay as they are: {advice}."
         )
+        most = [f"{name} ({n:,} of {of:,})" for name, n, of, _ in doubts.by_edge()[:3]]
+        lines.append(f"The edges that lost the most readings: {', '.join(most)}.")
     return lines + doubts.worst() + doubts.imbalances(1)
 
 

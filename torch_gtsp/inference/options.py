@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_gtsp.errors import InputError, InputTypeError, whole_number
-from torch_gtsp.screening import is_screened
+from torch_gtsp.screening import check_rate, is_screened
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Options:
     Attributes:
         trust: ``"screened"`` or ``"all"``. ``None`` leaves it to the model.
         repair: Whether to replace the doubtful readings too.
+        false_alarm_rate: That of ``screen``. ``None`` leaves it to the model.
         max_gap: Gaps of more than this many steps stay empty.
         reconcile: Whether to move the readings too, until the nodes balance.
         balanced: The nodes that should balance: ``"auto"``, ``"all"``, or their names.
@@ -25,6 +26,7 @@ class Options:
 
     trust: str | None = None
     repair: bool = False
+    false_alarm_rate: float | None = None
     max_gap: int | None = None
     reconcile: bool = False
     balanced: str | Sequence[Any] | None = None
@@ -43,6 +45,8 @@ class Options:
             raise InputError(
                 "meter_std says how far readings may move, so it needs reconcile=true."
             )
+        if self.false_alarm_rate is not None:
+            check_rate(self.false_alarm_rate)
         if self.max_gap is not None:
             whole_number(self.max_gap, "max_gap", 0)
         if self.trust is not None and not is_screened(self.trust) and self.repair:

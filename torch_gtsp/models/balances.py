@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.nn import HodgePosterior, HodgeSolve
 from torch_gtsp.topology import CellComplex
 
@@ -22,6 +24,8 @@ _BLOCKS = 4  # of steps, over each of which noise averages out, and a demand doe
 _QUARTILES, _STANDARD_ERRORS = 8, 2.5
 _SAMPLED_STEPS, _ROUNDS = 250, 16  # for learning the meters' precisions
 _PRIOR_STEPS = 2  # the weight of the guess that all meters err by the same share of their flow
+_TOLERANCE = 2.5  # times the readings' imbalance, beyond which a fill is corrected
+_UNKNOWN = 100  # times the usual flow: the deviation of an edge with no reading
 _CELLS_AT_ONCE = 100_000
 
 
@@ -42,17 +46,73 @@ class Balances:
         """True for each node that balances."""
         return self.imbalance.isfinite()
 
-    def adjusted(self, values: Tensor, deviation: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    def adjusted(
+        self,
+        values: Tensor,
+        deviation: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+        source: Tensor | None = None,
+    ) -> Tensor:
         """The table ``[steps, edges]`` within these bounds that is nearest to balancing.
 
         Each value moves in proportion to the square of its ``deviation``. One with none stays, and
-        NaN is free.
+        NaN is free. A ``source``, ``[steps, nodes]``, is the imbalance to leave.
         """
         found = []
+        source = values.new_zeros(len(values), self.X.num_nodes) if source is None else source
         for x, *parts in _in_parts(values, deviation, lower, upper):
-            given = x, self.X, parts[0] ** -2, self.imbalance**-2
+            left, source = source[: len(x), :, None], source[len(x) :]
+            given = x, self.X, parts[0] ** -2, self.imbalance**-2, 0.0, left
             found.append(HodgeSolve()(*given, lower=parts[1], upper=parts[2]))
         return torch.cat(found)[..., 0]
+
+    def kept(self, flows: Flows, estimate: Estimate, lower: Tensor, upper: Tensor) -> Estimate:
+        """``estimate``, with gaps moved where it balances less closely than the readings do.
+
+        Each edge stays within ``lower`` and ``upper``, and keeps the one sign of its readings.
+        """
+        if not self.nodes.any():
+            return estimate
+        readings, values = (
+            flows.matrix(),
+            flows.with_values(estimate.with_readings(flows).mean).matrix(),
+        )
+        known, B, size = readings.isfinite().any(0), self.X.incidence(1), values.abs().nanmean()
+        residual = (B @ values.T).T
+        # An edge with no reading has nothing better to go by than the balance itself.
+        allowed = _TOLERANCE * self.imbalance.where(B.abs() @ (~known).double() == 0, 0)
+        steps = (
+            (residual.abs() > allowed)
+            & self.nodes
+            & ((B.abs() @ readings.isnan().double().T).T > 0)
+        ).any(1)
+        if not steps.any():
+            return estimate
+        spread = (
+            (values - values.nanmean(0)).square().nanmean(0).sqrt().where(known, _UNKNOWN * size)
+        )
+        deviation = spread.nan_to_num().clamp_min(1e-6 * size) * readings[steps].isnan()
+        positive = ~(readings < 0).any(0) & (known | never_negative(readings))
+        lower, upper = (
+            lower.where(~positive, lower.clamp_min(0)),
+            upper.where((readings > 0).any(0) | positive | ~known, upper.clamp_max(0)),
+        )
+        bounds = (
+            lower.minimum(values[steps].nan_to_num()),
+            upper.maximum(values[steps].nan_to_num()),
+        )
+        source = residual[steps].nan_to_num().clamp(-allowed, allowed)
+        strict = replace(self, imbalance=self.imbalance.clamp_min(1e-6 * size))
+        change = torch.zeros_like(values)
+        change[steps] = strict.adjusted(values[steps], deviation, *bounds, source) - values[steps]
+        shift = flows.pick(change) * ~flows.observed
+        mean = estimate.mean + shift
+        if estimate.lower is None or estimate.upper is None:
+            return replace(estimate, mean=mean)
+        return Estimate(
+            mean, estimate.std, estimate.lower.minimum(mean), estimate.upper.maximum(mean)
+        )
 
     def deviations(self, values: Tensor, deviation: Tensor) -> Tensor:
         """What is left of each ``deviation`` once the balances are known."""

@@ -14,7 +14,7 @@ from torch_gtsp.data.flows import Flows
 
 Report = Callable[[str, float], None]  # told the name of some work, and the share that is done
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 class Imputer(torch.nn.Module, ABC):
@@ -82,6 +82,14 @@ class Imputer(torch.nn.Module, ABC):
     @abstractmethod
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         """Estimate each cell of ``flows`` from its observed cells. Only empty cells are used."""
+
+    def context_steps(self) -> int | None:
+        """The steps on each side of a gap that a trained model needs, or ``None`` for all."""
+        return None
+
+    def held_out_errors(self, flows: Flows) -> Tensor | None:
+        """Its errors on cells of ``flows`` that it has held out already, with NaN in the others."""
+        return None
 
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""

@@ -1,4 +1,4 @@
-"""Stretches of one edge's series that look wrong, and so are worth a closer test."""
+"""Stretches in which a meter is dead, stuck, or off by a unit, a sign or a shift."""
 
 from __future__ import annotations
 
@@ -6,147 +6,183 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.special import log_ndtr
 
+from torch_gtsp.screening.findings import Fault
+from torch_gtsp.screening.regression import choose_predictors, regress, standardised
 from torch_gtsp.screening.robust import (
+    Booleans,
     Floats,
     Integers,
     count,
-    median,
+    interpolated,
     quantiles,
     residual_scale,
     stretches,
+    without,
 )
-from torch_gtsp.screening.spikes import FEWEST, medians_beside
+from torch_gtsp.screening.spikes import FEWEST
 
-SHORTEST = 3  # readings; anything shorter is a spike
-_HABIT = 4  # this many episodes of a kind are how an edge behaves, as a pump does
-_IMPROBABLE = 10.0  # minus the log of the chance of a run, if readings repeated independently
-_FENCE = 6  # interquartile ranges beyond the quartiles, where a burst starts
-_FAR = 100  # times an edge's median size; a burst of that size is never a habit
-_LEAST_FACTOR = 2.5  # a jump by less is no change in the order of magnitude
-DEPARTS = 3.0  # standard deviations of the residuals of a regression
+_SHORTEST = 3  # readings; anything shorter is a spike
+_LONGEST = 0.3  # the share of an edge's readings beyond which a stretch is how the edge behaves
+_MOST_RUNS = 5  # on one edge; more are a habit
+_FENCE = 4  # times the range of an edge's middle 60%, beyond which a reading is no regressor
+_DEPARTS, _CONTRADICTS = 3.0, 2.0  # standard deviations of a regression's residuals
+_ALIKE = 4.0  # the greatest factor between the sizes of two jumps of one event
+_GROSS = 100  # a factor by which no real flow changes in one step, and stays
+
+Finding = tuple[int, Integers, Fault, float]
 
 
-@dataclass(frozen=True, eq=False)
-class Episode:
-    """Consecutive readings of one edge.
+def find_episodes(
+    x: Floats, times: Floats, adjacent: sparse.csr_array, room: Floats, least: float
+) -> tuple[list[Finding], Floats]:
+    """Each faulty stretch with a score of ``least`` or more, and what each reading should be.
 
-    Attributes:
-        steps: The steps of the readings.
-        flat: Whether they are all the same.
-        habitual: Whether the edge often does the like.
+    A stretch is faulty if it is improbable for its edge, a regression on other edges contradicts
+    it, no law vouches for it, and no other meter jumps at both its ends.
     """
-
-    edge: int
-    steps: Integers
-    flat: bool = False
-    habitual: bool = False
-
-
-def flat_runs(x: Floats) -> Iterator[Episode]:
-    """Runs of equal readings. One is habitual unless it stands out on its edge and in the table."""
-    runs = {}
-    for edge in np.flatnonzero(count(x) >= FEWEST).tolist():
-        steps = np.flatnonzero(~np.isnan(x[edge]))
-        value = x[edge, steps]
-        starts = np.flatnonzero(np.append(True, value[1:] != value[:-1]))
-        if len(starts) > 1:
-            runs[edge] = steps, starts, np.diff(starts, append=len(value)), value[starts]
-    longest = [
-        [n[(v == 0) == zero].max(initial=0) for zero in (0, 1)] for *_, n, v in runs.values()
-    ]
-    # The length that a third of the edges reach, and at least three: of zeros, and of other values.
-    common = np.sort([*longest, *[[0, 0]] * 3], axis=0)[-max(len(runs) // 3, 3)]
-    for edge, (steps, starts, length, level) in runs.items():
-        usual = np.sort(length)[-min(_HABIT, len(length))]
-        for run in np.flatnonzero(length >= SHORTEST).tolist():
-            rare = False
-            # A value other than zero that an edge keeps coming back to is a set point.
-            is_set = (
-                level[run] != 0 and (length[level == level[run]] >= SHORTEST).sum() >= _HABIT - 1
-            )
-            if length[run] >= max(2.5 * usual, 1.5 * common[int(level[run] == 0)]) and not is_set:
-                # Counts repeat more when they are low, so only runs at a like level are compared.
-                distance = np.abs(level - level[run])
-                alike = (distance <= np.quantile(distance, 0.2)) & (length < length[run] / 2)
-                repeats = (length[alike].sum() - alike.sum() + 0.3) / (length[alike].sum() + 1)
-                rare = -(length[run] - 1) * np.log(repeats) > _IMPROBABLE
-            yield Episode(edge, steps[starts[run] : starts[run] + length[run]], True, not rare)
+    runs = [run for edge in range(len(x)) for run in _flat_runs(x, edge, least)]
+    low, high = quantiles(x, [0.2, 0.8])
+    aside = (np.maximum(low - x, x - high) > _FENCE * (high - low)) & (high > low)
+    for edge, steps, _ in runs:
+        aside[edge, steps] = True
+    predictors = choose_predictors(standardised(without(x, aside), times), adjacent)
+    departs = np.zeros_like(aside)
+    for _ in range(2):  # a fault that is within the fence distorts the first regression
+        rest = without(x, aside | departs)
+        expected = regress(rest, standardised(rest, times), predictors)
+        # An error that is small beside the edge's range does little harm.
+        scale = np.maximum(1.5 * quantiles(np.abs(x - expected), [0.5])[0], (high - low) / 6)
+        departs = np.abs(x - expected) > _DEPARTS * scale
+        departs |= (x != 0) & (_GROSS * np.abs(x) < np.abs(expected))
+        departs &= _jumps_beside(x, departs, expected)
+    table = _Table(x, expected, room, interpolated(x, times), _usual_jump(x))
+    found = [table.flat(*run) for run in runs]
+    for edge in np.flatnonzero((departs.sum(1) >= _SHORTEST) & (count(x)[:, 0] >= 2 * FEWEST)):
+        known = np.flatnonzero(~np.isnan(x[edge]))
+        found += [table.slip(edge, known[a:b]) for a, b in stretches(departs[edge, known], 2)]
+    kept = [finding for finding in found if finding is not None and finding[3] >= least]
+    return kept[::-1], expected + interpolated(without(x - expected, aside | departs), times)
 
 
-def bursts(x: Floats) -> Iterator[Episode]:
-    """Stretches far outside an edge's usual range, which it enters and leaves in a step."""
-    low, middle, high = quantiles(x, [0.25, 0.5, 0.75])
-    outside = np.maximum(low - x, x - high) > _FENCE * (high - low)
-    outside &= (high > low) & (count(x) >= FEWEST)
-    for edge in np.flatnonzero(outside.sum(1) >= SHORTEST).tolist():
-        steps = np.flatnonzero(~np.isnan(x[edge]))
-        away = np.abs(x[edge, steps] - middle[edge])
-        beside = np.pad(away, 1)
-        found = [
-            (start, stop)
-            for start, stop in stretches(outside[edge, steps], bridge=1)
-            if outside[edge, steps[start:stop]].sum() >= SHORTEST
-            and 3 * (beside[start] + beside[stop + 1]) < away[start] + away[stop - 1]
-        ]
-        far = _FAR * max(abs(low[edge, 0]), abs(high[edge, 0]))
-        for start, stop in found:
-            if len(found) < _HABIT or np.median(away[start:stop]) > far:
-                yield Episode(edge, steps[start:stop])
+def _jumps_beside(x: Floats, departs: Booleans, expected: Floats) -> Booleans:
+    """The stretches of departure that the edge's own jump begins. Others follow a faulty input."""
+    own = np.zeros_like(departs)
+    for edge in np.flatnonzero(departs.sum(1) >= _SHORTEST):
+        known = np.flatnonzero(~np.isnan(x[edge]))
+        for start, stop in stretches(departs[edge, known], 2):
+            at = known[[start, start - 1] if start else [stop - 1, stop % len(known)]]
+            if abs(np.diff(x[edge, at])) > abs(np.diff(expected[edge, at])):
+                own[edge, known[start:stop]] = True
+    return own
 
 
-def between_jumps(x: Floats, residual: Floats) -> Iterator[Episode]:
-    """Stretches between two lasting jumps of an edge's level, or of its order of magnitude.
-
-    A long slip distorts the regression too, so its ``residual`` need only share the jumps.
-    """
-    size = np.log(np.abs(x) + 1e-6 * quantiles(np.abs(x), [0.9])[0])
-    for series, least in ((size, np.log(_LEAST_FACTOR)), (x, 0)):
-        before, after = medians_beside(series)
-        for edge in np.flatnonzero(count(x) >= 2 * FEWEST).tolist():
-            steps = np.flatnonzero(~np.isnan(x[edge]))
-            jump = np.diff(series[edge, steps])
-            lasting = after[edge, steps[:-1]] - before[edge, steps[1:]]
-            usual = np.sort(np.abs(jump))[min(int(0.95 * len(jump)), len(jump) - 4)]
-            height = np.minimum(np.abs(jump), 1.5 * lasting * np.sign(jump))
-            unexplained = np.diff(residual[edge, steps]) / np.diff(x[edge, steps]) > 0.6
-            places = np.flatnonzero((height > max(1.5 * usual, least)) & unexplained)
-            places = places[np.argsort(-height[places])]
-            if len(places) >= 2 * _HABIT:
-                places = places[height[places] > 1.5 * height[places[2 * _HABIT - 1]]]
-            left = places.tolist()
-            for _ in range(2):
-                if not left:
-                    break
-                first = left.pop(0)
-                # A sign can slip and return in the same direction. An order of magnitude can't.
-                back = [
-                    p for p in left if jump[p] * jump[first] < 0 and 2 * height[p] > height[first]
-                ]
-                partner = back or ([] if least else left)
-                other = partner[0] if partner else -1 if 2 * first < len(jump) else len(jump)
-                left = [p for p in left if p != other]
-                inside = slice(min(first, other) + 1, max(first, other) + 1)
-                misses = np.abs(residual[edge, steps])
-                turns = abs(x[edge, steps[first : first + 2]].sum()) < usual
-                telling = height[first] > np.log(_FAR) if least else turns
-                if telling or median(misses[inside]) > 2 * median(np.delete(misses, inside)):
-                    yield Episode(edge, steps[inside])
+def _flat_runs(x: Floats, edge: int, least: float) -> Iterator[tuple[int, Integers, float]]:
+    """Runs of equal readings, each with the score of so many repeats by chance."""
+    steps = np.flatnonzero(~np.isnan(x[edge]))
+    value = x[edge, steps]
+    starts = np.flatnonzero(np.diff(value, prepend=np.nan) != 0)
+    length, level = np.diff(starts, append=len(value)), value[starts]
+    overall = _repeats(length[level != 0], length[level != 0].max(initial=0))
+    # A run from the first reading on is of a line that was not yet open.
+    possible = (length >= _SHORTEST) & (length <= _LONGEST * len(value)) & (starts > 0)
+    possible &= (level == 0) | (overall ** (length - 1) < 10**-least)
+    for run in np.flatnonzero(possible)[np.argsort(-length[possible])][:_MOST_RUNS]:
+        # Counts repeat more when they are low, so only runs at a like level are compared.
+        distance = np.abs(level - level[run])
+        parts = distance <= np.quantile(distance, 0.2), distance == 0
+        repeats = max(overall, *(_repeats(length[part], length[run]) for part in parts))
+        if (score := -(length[run] - 1) * np.log10(repeats) - np.log10(length[run])) >= least:
+            yield edge, steps[starts[run] : starts[run] + length[run]], score
 
 
-def departures(residual: Floats, spread: Floats) -> Iterator[Episode]:
-    """Stretches in which a regression misses by much, also beside the edge's own ``spread``."""
-    (bulk,) = quantiles(np.abs(residual), [0.5])
-    scale = np.minimum(residual_scale(residual), 2 * bulk)
-    departs = np.abs(residual) > np.maximum(DEPARTS * scale, 0.5 * spread)
-    departs &= count(residual) >= 2 * FEWEST
-    for edge in np.flatnonzero(departs.sum(1) >= SHORTEST).tolist():
-        steps = np.flatnonzero(~np.isnan(residual[edge]))
-        weight = np.abs(residual[edge, steps]) * departs[edge, steps]
-        found = [
-            (weight[start:stop].sum(), start, stop)
-            for start, stop in stretches(weight > 0, bridge=2)
-            if np.count_nonzero(weight[start:stop]) >= SHORTEST
-        ]
-        for _, start, stop in sorted(found, reverse=True)[: _HABIT - 1]:
-            yield Episode(edge, steps[start:stop])
+def _repeats(lengths: Integers, but: int) -> float:
+    """The chance that a reading repeats the last, from runs of these lengths but for one."""
+    readings, runs = lengths.sum() - but, max(len(lengths) - 1, 0)
+    return float((readings - runs + 0.3) / (readings + 2))
+
+
+def _usual_jump(x: Floats) -> Floats:
+    """The size that 95% of each edge's changes from step to step stay below."""
+    return np.nan_to_num(quantiles(np.abs(np.diff(x)), [0.95], spare=2)[0][:, 0])
+
+
+@dataclass(frozen=True)
+class _Table:
+    x: Floats
+    expected: Floats
+    room: Floats
+    bridged: Floats
+    usual_jump: Floats
+
+    def flat(self, edge: int, steps: Integers, score: float) -> Finding | None:
+        value, others = self.x[edge, steps[0]], np.delete(self.x[edge], steps)
+        if self._is_real(edge, steps):
+            return None
+        if value == 0:
+            departure = np.quantile(self._departure(edge, steps), 0.75)
+            return (edge, steps, Fault.ZERO, score) if departure > _CONTRADICTS else None
+        lowest, highest = np.nanmin(others), np.nanmax(others)
+        wild = max(lowest - value, value - highest) > highest - lowest
+        if not (wild or lowest < value < highest):  # the flow is at its limit
+            return None
+        # The reading that a meter sticks at is, as a rule, its last good one.
+        return edge, steps[int(not wild) :], Fault.STUCK, score
+
+    def slip(self, edge: int, steps: Integers) -> Finding | None:
+        value, expected = self.x[edge, steps], self.expected[edge, steps]
+        known = np.flatnonzero(~np.isnan(self.x[edge]))
+        if not _SHORTEST <= len(steps) <= len(known) / 2 or np.ptp(value) == 0:
+            return None
+        ratio = np.median(np.abs(value)) / np.median(np.abs(expected))
+        power = 10 ** np.round(np.log10(ratio)) if 0 < ratio < np.inf else 1.0
+        mended = {Fault.SIGN: -value, Fault.UNIT: value / power}
+        errors = {fault: np.median(np.abs(x - expected)) for fault, x in mended.items()}
+        errors[Fault.SHIFT] = 2 * np.median(np.abs(value - np.median(value - expected) - expected))
+        fault = min(errors, key=errors.__getitem__)
+        # An edge that often falls to a trickle, or mostly stands idle, has not slipped a unit.
+        sizes = np.abs(self.x[edge, known])
+        rare = (sizes <= np.abs(value).max()).sum() < 1.5 * len(steps)
+        gross = fault == Fault.UNIT and (power > _GROSS or (power < 1 / _GROSS and rare))
+        gross = gross and np.median(sizes) > 0
+        ends = self._ends(edge, steps)
+        sudden = np.abs(np.diff(self.x[edge, ends])[:, 0]) > 0.5 * np.abs(value - expected)[[0, -1]]
+        sudden &= np.abs(np.diff(self.x[edge, ends])[:, 0]) > self.usual_jump[edge]
+        # A change that lasts to an end of the table may be the future, or the past.
+        if not (sudden.any() if gross else sudden.all() and not self._is_real(edge, steps)):
+            return None
+        departure = np.median(self._departure(edge, steps, robust=gross))
+        # A slip that one formula undoes is judged by a normal tail, and any other by Laplace's.
+        undone = fault != Fault.SHIFT and (
+            gross or errors[fault] < np.median(np.abs(value - expected)) / 5
+        )
+        surprise = -log_ndtr(-departure) if undone else departure * 2**0.5
+        return edge, steps, fault if undone else Fault.SHIFT, float(surprise / np.log(10))
+
+    def _departure(self, edge: int, steps: Integers, robust: bool = False) -> Floats:
+        """In root mean squares of the edge's other residuals, so that a habit is no departure."""
+        residual = self.x[edge] - self.expected[edge]
+        others = np.delete(residual, steps)
+        scale = residual_scale(others)[0] if robust else np.sqrt(np.nanmean(others**2))
+        return np.asarray(np.abs(residual[steps]) / scale)
+
+    def _ends(self, edge: int, steps: Integers) -> Integers:
+        """The readings on both sides of the stretch's start, and of its end."""
+        known = np.flatnonzero(~np.isnan(self.x[edge]))
+        first, last = np.searchsorted(known, steps[[0, -1]])
+        return np.asarray(known[np.clip([[first - 1, first], [last, last + 1]], 0, len(known) - 1)])
+
+    def _is_real(self, edge: int, steps: Integers) -> bool:
+        """Whether a law vouches for the stretch, or another meter jumps at both its ends."""
+        miss = np.abs(self.x[edge, steps] - self.expected[edge, steps])
+        if (miss**2)[miss > 2 * self.room[edge, steps]].sum() > (miss**2).sum() / 2:
+            return True
+        ends = self._ends(edge, steps)
+        jumps, waits = np.abs(np.diff(self.bridged[:, ends])[..., 0]), np.sqrt(np.diff(ends)[:, 0])
+        seen = (jumps > 1.5 * self.usual_jump[:, None] * waits) & (
+            jumps[edge] > self.usual_jump[edge]
+        )
+        alike = (jumps < _ALIKE * jumps[edge]) & (jumps[edge] < _ALIKE * jumps)
+        return bool(np.delete(((seen & alike) | (waits == 0)).all(1), edge).any())

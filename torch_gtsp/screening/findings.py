@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 from torch_gtsp.data.estimate import Estimate
@@ -61,6 +62,8 @@ class Screening:
             ``sign``, ``shift`` or ``law``.
         expected: What the other readings say that each should have been.
         imbalances: Broken laws that no reading is blamed for, the largest first.
+        scores: For each doubtful cell, minus the common logarithm of the share of clean readings
+            that look as bad. A mark has 99.
     """
 
     flows: Flows
@@ -68,6 +71,7 @@ class Screening:
     kinds: tuple[str, ...]
     expected: Tensor
     imbalances: tuple[Imbalance, ...] = ()
+    scores: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.float64))
 
     @classmethod
     def trusting(cls, flows: Flows) -> Screening:

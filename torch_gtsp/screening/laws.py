@@ -58,11 +58,10 @@ class Laws:
         growth = np.fmax(abs(self.matrix) @ np.abs(x) / self.throughput, 1)
         return self.matrix @ x - self.offset, self.tolerance * growth
 
-    def evidence(self, x: Floats) -> tuple[Floats, Booleans]:
-        """For each cell, the error that intact laws leave room for, and whether one is broken."""
+    def evidence(self, x: Floats) -> Floats:
+        """For each cell, the error that intact laws leave room for."""
         residual, tolerance = self.residuals(x)
-        precision = self._to_edges(np.where(np.abs(residual) <= tolerance, tolerance**-2, 0))
-        return precision**-0.5, self._to_edges(np.abs(residual) > tolerance) > 0
+        return self._to_edges(np.where(np.abs(residual) <= tolerance, tolerance**-2, 0)) ** -0.5
 
     def corrections(self, x: Floats) -> Floats:
         """What to take from a reading to mend two or more laws and break none; else NaN."""

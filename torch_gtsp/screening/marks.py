@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.screening.findings import FAULTY_SHARE
-from torch_gtsp.screening.robust import Booleans, Floats, quantiles, without
+from torch_gtsp.screening.robust import Booleans, Floats, count, quantiles, without
 
 # What loggers and file formats write for a gap: runs of nines, and the ends of integer types.
 _NINES = [10.0**n - step for n in range(2, 13) for step in (1, 0.1, 0.01)]
@@ -49,4 +49,8 @@ def find_marks(x: Floats) -> Booleans:
     lone = np.isin(x, values[counts == 1]) & (x > 0)
     far &= ~lone | (x > 2 * np.where(few, np.nanmax(rest, initial=0), quantiles(rest, [1])[0]))
     dwarfed = np.isin(x, values[dwarfs & ~is_code])
+    # A value that makes up an edge's readings, as a fixed contract does, is a mark only if a code.
+    candidate &= np.isin(x, values[is_code | dwarfs]) | (
+        candidate.sum(1, keepdims=True) < count(x) / 4
+    )
     return np.asarray(candidate & np.where(dwarfed, outside > _APART * size, far | wrong_sign))

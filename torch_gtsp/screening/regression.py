@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -17,7 +15,7 @@ from torch_gtsp.screening.robust import (
 )
 
 _REACH = 6  # edges of nearest size that count as adjacent on each side at a node: hubs stay cheap
-_ADJACENT, _DISTANT = 10, 8  # the most predictors of each sort
+_PREDICTORS = 12  # among which an adjacent edge counts as twice as well correlated
 _SEARCHED = 512  # edges on each side, in an order that follows the network, that may be predictors
 _FOLDS = 5
 _PENALTIES = np.array([1e-5, 3e-3, 0.1, 3.0])  # a reading, with predictors of unit variance
@@ -40,35 +38,22 @@ def adjacency(ends: Integers, size: Floats) -> sparse.csr_array:
     return (matrix + matrix.T).sign()
 
 
-@dataclass(frozen=True)
-class Predictors:
-    """For each edge, the adjacent and the distant edges that follow it best. -1 pads a row."""
-
-    adjacent: Integers
-    distant: Integers
-
-    @classmethod
-    def choose(cls, standard: Floats, adjacency: sparse.csr_array) -> Predictors:
-        edges, steps = standard.shape
-        sample = standard[:, :: 1 + steps // 1000].clip(-4, 4).astype(np.float32)
-        sample /= np.linalg.norm(sample, axis=1, keepdims=True) + 1e-30
-        most = min(edges, max(steps // 5, 2))
-        adjacent, distant = (np.full((edges, min(k, most)), -1) for k in (_ADJACENT, _DISTANT))
-        order = reverse_cuthill_mckee(sparse.csr_matrix(adjacency), symmetric_mode=True)
-        for start in range(0, edges, _SEARCHED):
-            rows = order[start : start + _SEARCHED]
-            near = order[max(start - _SEARCHED, 0) : start + 2 * _SEARCHED]
-            columns = np.union1d(near, adjacency[rows].indices)
-            strength = np.abs(sample[rows] @ sample[columns].T) * (rows[:, None] != columns)
-            touches = adjacency[rows][:, columns].toarray() > 0
-            for chosen, score in ((adjacent, strength * touches), (distant, strength * ~touches)):
-                best = np.argpartition(-score, chosen.shape[1] - 1, axis=1)[:, : chosen.shape[1]]
-                chosen[rows] = np.where(np.take_along_axis(score, best, 1) > 0, columns[best], -1)
-        return cls(adjacent, distant)
-
-    @property
-    def all(self) -> Integers:
-        return np.concatenate([self.adjacent, self.distant], axis=1)
+def choose_predictors(standard: Floats, adjacency: sparse.csr_array) -> Integers:
+    """For each edge, the adjacent and the other edges that follow it best. -1 pads a row."""
+    edges, steps = standard.shape
+    sample = standard[:, :: 1 + steps // 1000].clip(-4, 4).astype(np.float32)
+    sample /= np.linalg.norm(sample, axis=1, keepdims=True) + 1e-30
+    chosen = np.full((edges, min(_PREDICTORS, edges, max(steps // 5, 2))), -1)
+    order = reverse_cuthill_mckee(sparse.csr_matrix(adjacency), symmetric_mode=True)
+    for start in range(0, edges, _SEARCHED):
+        rows = order[start : start + _SEARCHED]
+        near = order[max(start - _SEARCHED, 0) : start + 2 * _SEARCHED]
+        columns = np.union1d(near, adjacency[rows].indices)
+        score = np.abs(sample[rows] @ sample[columns].T) * (rows[:, None] != columns)
+        score *= 1 + adjacency[rows][:, columns].toarray()
+        best = np.argpartition(-score, chosen.shape[1] - 1, axis=1)[:, : chosen.shape[1]]
+        chosen[rows] = np.where(np.take_along_axis(score, best, 1) > 0, columns[best], -1)
+    return chosen
 
 
 def standardised(x: Floats, times: Floats) -> Floats:

@@ -70,11 +70,3 @@ def stretches(chosen: Booleans, bridge: int = 0) -> list[tuple[int, int]]:
     breaks = np.flatnonzero(np.diff(places) > bridge + 1)
     starts, stops = places[np.append(0, breaks + 1)], places[np.append(breaks, -1)] + 1
     return list(zip(starts.tolist(), stops.tolist(), strict=True))
-
-
-def best_stretch(gain: Floats, around: int) -> tuple[int, int, float]:
-    """The start, stop and sum of the stretch with the greatest sum that holds ``around``."""
-    total = np.append(0, gain.cumsum())
-    start = around - int(total[around::-1].argmin())
-    stop = around + 1 + int(total[around + 1 :].argmax())
-    return start, stop, float(total[stop] - total[start])

@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.flows import DAY, Flows
 from torch_gtsp.data.scaling import never_negative, typical_size
 from torch_gtsp.errors import InputError
+from torch_gtsp.screening.episodes import find_episodes
 from torch_gtsp.screening.findings import FAULTY_SHARE, Fault, Imbalance, Screening
 from torch_gtsp.screening.laws import Laws, find_laws
 from torch_gtsp.screening.marks import find_marks
 from torch_gtsp.screening.regression import adjacency
 from torch_gtsp.screening.robust import Booleans, Floats, Integers, count, median, without
-from torch_gtsp.screening.series import find_faults
-from torch_gtsp.screening.spikes import FEWEST
+from torch_gtsp.screening.spikes import FEWEST, find_spikes
 from torch_gtsp.screening.static import find_outliers, typical_beside
 
+FALSE_ALARM_RATE = 1e-5
+_MOST_ALARMS = 0.1
+_CERTAIN = 99.0  # the score of a mark, and the most of any finding
 _LARGEST = 1e30  # times the typical size; larger values are cut to it, so that squares stay finite
 
 
-def screen(flows: Flows) -> Screening:
+def screen(flows: Flows, *, false_alarm_rate: float = FALSE_ALARM_RATE) -> Screening:
     """Find the doubtful readings: those that their own series, other edges or a law contradict.
 
-    It trains no model, and draws no random number. A change that shows on adjacent edges, or that
-    keeps a law of the network, counts as real. ``flows`` must add up along a path, so take the
-    logarithm of ratios first.
+    It trains no model, and draws no random number. A change counts as real if other meters share
+    it, if it recurs, or if it keeps a law of the network. ``flows`` must add up along a path, so
+    take the logarithm of ratios first. ``false_alarm_rate`` is the share of a clean series'
+    readings that may be doubted.
 
     Examples:
         >>> values = torch.arange(40.0).sin()[:, None] * torch.tensor([1, 2, 3]) + 10
@@ -39,10 +45,11 @@ def screen(flows: Flows) -> Screening:
         raise TypeError(f"Expected Flows, but got {type(flows).__name__}. check() takes tables.")
     if flows.value.isinf().any():
         raise InputError("Flows must be finite, but some are infinite.")
+    check_rate(false_alarm_rate)
     if flows.observed.sum() < 3:
         return Screening.trusting(flows)
     with np.errstate(all="ignore"):  # NaN stands for "no evidence", and fails every comparison
-        return _screen(flows)
+        return _screen(flows, -np.log10(false_alarm_rate))
 
 
 def is_screened(trust: object) -> bool:
@@ -52,7 +59,15 @@ def is_screened(trust: object) -> bool:
     return trust == "screened"
 
 
-def _screen(flows: Flows) -> Screening:
+def check_rate(rate: object) -> None:
+    """Raise unless this is a ``false_alarm_rate``."""
+    if not (isinstance(rate, Real) and 0 < float(rate) <= _MOST_ALARMS):
+        raise InputError(
+            f"false_alarm_rate must be above 0 and at most {_MOST_ALARMS}, but is {rate!r}."
+        )
+
+
+def _screen(flows: Flows, least: float) -> Screening:
     value, ends = flows.value.detach().numpy(), flows.edge_index.numpy()
     slot = flows.edge.numpy(), flows.grid.step.numpy()
     x = shown = _as_matrix(flows)
@@ -68,14 +83,24 @@ def _screen(flows: Flows) -> Screening:
 
     faults: Integers = np.zeros(x.shape, dtype=np.int8)
     expected = np.full(x.shape, np.nan)
-    short = count(x) < FEWEST
+    short, room, scores = count(x) < FEWEST, laws.evidence(x), np.zeros(x.shape)
     if not short.all():
-        faults, expected = find_faults(x, flows.grid.times.numpy(), adjacent, laws)
+        times = flows.grid.times.numpy()
+        lags = [round(n * DAY / np.median(np.diff(times))) for n in (1, 7) if flows.dated]
+        scores = find_spikes(x, adjacent, room, [lag for lag in lags if lag > 2], resolution)
+        spikes = scores >= least
+        episodes, expected = find_episodes(
+            without(x, scores >= max(least, 4)), times, adjacent, room, max(least, 3)
+        )
+        faults[spikes] = np.where(x[spikes] == 0, Fault.ZERO, Fault.SPIKE)
+        for edge, steps, fault, score in episodes:
+            span = slice(steps[0], steps[-1] + 1)
+            faults[edge, span], scores[edge, span] = fault * ~np.isnan(x[edge, span]), score
     if (short[:, 0] & metered).any():
         outliers = find_outliers(
             without(x, faults > 0), adjacent, np.flatnonzero(ends[0] == ends[1])
         )
-        faults = np.where(short & (np.abs(x) < 2 * laws.evidence(x)[0]), outliers, faults)
+        faults = np.where(short & (np.abs(x) < 2 * room), outliers, faults)
         expected = without(expected, short)
     unproven = faults == Fault.SHIFT  # a leak would look the same, so its imbalance is reported
     blamed = _blamed(laws, without(x, (faults > 0) & ~unproven), adjacent)
@@ -89,6 +114,11 @@ def _screen(flows: Flows) -> Screening:
     expected[lacking] = np.where(np.isnan(expected[lacking]), beside, expected[lacking])
     expected = (expected.clip(0) if never_negative(rest) else expected) * unit
 
+    # A law or a static outlier is judged by a fixed test, and scored by the size of its error.
+    error = np.abs(x - expected / unit) / (
+        np.abs(expected / unit) + median(np.abs(rest).reshape(-1)) + 1e-9
+    )
+    scores = np.where(scores >= least, scores, least + np.log10(1 + np.nan_to_num(error)))
     kind, expected = np.where(marked, Fault.MARK, faults[slot]), expected[slot]
     as_far = np.abs(value - expected) >= 0.5 * np.abs(shown[slot] - expected)
     cells = np.flatnonzero(marked | ((kind > 0) & (kind != Fault.MARK) & as_far))
@@ -98,6 +128,7 @@ def _screen(flows: Flows) -> Screening:
         tuple(Fault(code).name.lower() for code in kind[cells].tolist()),
         torch.from_numpy(expected[cells]),
         _imbalances(flows, laws, np.where(unproven & ~blamed, x, rest), unit),
+        torch.from_numpy(np.where(marked, _CERTAIN, scores[slot].clip(0, _CERTAIN))[cells]),
     )
 
 
@@ -116,9 +147,12 @@ def _as_matrix(flows: Flows) -> Floats:
 
 
 def _resolution(x: Floats) -> float:
-    """The power of ten to which the values are rounded, and at most one."""
+    """The step to which the values are rounded: a power of ten, or a coarser one that they keep."""
     values = x[~np.isnan(x)]
     values = values[:: 1 + len(values) // 2000]
+    distinct = np.unique(values)
+    if 1 < len(distinct) < len(values) / 10:
+        return float(np.diff(distinct).min())
     for digits in range(10):
         if np.mean(values.round(digits) == values) >= 0.9:
             return 10.0**-digits

@@ -1,147 +1,123 @@
-"""Readings that leap from their own series for a step or two."""
+"""Readings that leap from their own series for a step or two, as in Hampel's filter."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.special import pdtrc
 
-from torch_gtsp.screening.robust import (
-    Booleans,
-    Floats,
-    count,
-    deviation,
-    mean,
-    median,
-    quantiles,
-    without,
-)
+from torch_gtsp.data.scaling import never_negative
+from torch_gtsp.screening.findings import FAULTY_SHARE
+from torch_gtsp.screening.robust import Booleans, Floats, count, median, quantiles, without
 
 FEWEST = 8  # readings that an edge needs to be judged by its own series
-# In units of the size that 95% of an edge's residuals stay below, which is two standard deviations
-# of normal ones: a leap that is unusual, and one that is a spike.
-_UNUSUAL, _SPIKE = 2.0, 4.0
-# Heavy tails are extrapolated as a power law from the 80% and 95% points. With this exponent,
-# normal residuals get the factor above.
-_TAIL_EXPONENT = 3.25
-# A leap of so many units in logarithms is a spike whatever the tail, if smooth and if rough.
-_IN_LOGS = 3.0, 5.0
-_LEAST = 1.5  # standard deviations of the edge; a smaller spike does little harm
-_SHORT = 40  # readings, below which an edge says little about its own tail
-_SIMILAR = 4  # the greatest factor between the sizes of two leaps that are one event
-_BY_CHANCE = 0.05  # how many spikes a table may be expected to keep through coincidence
+_UNUSUAL = 2.0  # times an edge's usual residual: a leap that can bear witness to another
+_EXTREME = 10.0  # times that, from which on an isolated leap shows that the table has faults
+_ALIKE = 2.0  # the greatest factor between the sizes of two leaps of one event
+_HABIT, _HABIT_SHARE = 5, 0.015  # so many leaps of a size, and this share, are how an edge behaves
+_STRAY_SHARE = 0.15  # of the leaps that are excused by precedent, at most so many may be faults
+_FALSE_EVENTS = 0.05  # how many spikes a table may be expected to keep through coincidence
+_TAIL = 0.1, 0.1**1.5, 0.01  # the shares beyond the quantiles from which the tail is extrapolated
+_GROWTH = 1.0, 1.6  # of the distances between such quantiles: from an exponential to a power law
 
 
-@dataclass(frozen=True)
-class Leaps:
-    """How far each reading lies beyond both the readings before it and those after it.
+def find_spikes(
+    x: Floats, adjacent: sparse.csr_array, room: Floats, lags: list[int], resolution: float
+) -> Floats:
+    """Each reading's score as a spike.
 
-    Attributes:
-        size: That distance with its sign, or zero, ``[edges, steps]``.
-        unit: The size that most of an edge's residuals in time stay below, ``[edges, 1]``.
-        spread: The standard deviation of each edge, without its spikes.
-        tail: How many times further than normal ones its residuals reach.
-        beyond_tail: Whether a leap is more than any tail explains: extreme in logarithms too, or to
-            the wrong side of zero.
-        bursts: The stretches in which an edge is far outside its usual range.
+    Args:
+        x: The readings, ``[edges, steps]``.
+        adjacent: Which edges share a node.
+        room: The error that the laws leave room for in each reading.
+        lags: The steps in a day and in a week, if they are known.
+        resolution: The step to which the readings are rounded.
     """
-
-    size: Floats
-    unit: Floats
-    spread: Floats
-    tail: Floats
-    beyond_tail: Booleans
-    bursts: Booleans
-
-    @classmethod
-    def of(cls, x: Floats, bursts: Booleans) -> Leaps:
-        """The sizes come from outside the ``bursts``. Inside, a leap must rival the level."""
-        before, after = medians_beside(x)
-        level = x.clip(np.minimum(before, after), np.maximum(before, after))
-        size = np.nan_to_num(x - level)
-        size[bursts & (np.abs(size) < 2 * np.abs(level))] = 0
-        calm, residual = without(level, bursts), np.abs(x - (before + after) / 2)
-        # An edge that mostly rests is judged by the steps at which it moves.
-        resting = bursts | (residual == 0)
-        moves = without(residual, resting)
-        bulk, unit = quantiles(moves, [0.8, 0.95], spare=2)
-        caution = 1 + FEWEST / count(moves).clip(1) / 2
-        unit = np.minimum(unit, _SPIKE * bulk) * caution
-
-        # Tails are measured from the nearer side, so that a pump's switching is no part of them.
-        nearer = without(np.where(abs(x - before) < abs(x - after), before, after), resting)
-        magnitude = median(without(np.abs(x), bursts | (x == 0)))
-        logs, log_level, log_nearer = (np.arcsinh(v / magnitude) for v in (x, level, nearer))
-        (log_unit,) = quantiles(without(np.abs(logs - log_nearer), x == nearer), [0.95], spare=2)
-        tail = _tails(without(np.abs(x - nearer), x == nearer))
-        # A smooth flow's large residuals are changes of level, unless its size spans decades.
-        way = np.sign(mean(calm))
-        low, high = quantiles(calm * way, [0.02, 0.98])
-        wrong_side = (x * way < 0) & (quantiles(x * way, [0.05])[0] >= 0) & (count(x) >= _SHORT)
-        rough = np.where(count(x) < _SHORT, 1, (unit / deviation(calm) / 2 - 1).clip(0, 1))
-        tail **= np.where((low >= 0) & (high > 10 * low), 1, rough)
-
-        in_logs = np.interp(rough, (0, 1), _IN_LOGS)
-        still = count(moves) < FEWEST
-        (largest,) = quantiles(without(np.abs(x), bursts), [0.9], spare=2)
-        usual = np.fmax(largest, median(without(largest, largest == 0).T))
-        return cls(
-            size,
-            np.where(still, without(2 * usual, (count(x) < FEWEST) | (usual == 0)), unit),
-            np.hypot(deviation(calm), np.where(still, 0, unit / 3)),
-            np.where(still, 1, tail),
-            (np.abs(logs - log_level) > in_logs * log_unit * caution**2) | wrong_side,
-            bursts,
-        )
-
-    @property
-    def unusual(self) -> Booleans:
-        return np.abs(self.size) > np.maximum(_UNUSUAL * self.unit, 0.5 * self.spread)
-
-    def spikes(self, residual: Floats, broken: Booleans) -> Booleans:
-        """The leaps that are extreme, also in the ``residual`` of a regression on other edges.
-
-        One that is only unusual counts if a law that it is part of is ``broken``.
-        """
-        size = np.minimum(np.abs(self.size), residual * np.sign(self.size))
-        (other,) = quantiles(np.abs(residual), [0.95])
-        unit = np.fmin(self.unit, without(other, count(residual) < _SHORT))
-        large = size > np.maximum(_SPIKE * unit, _LEAST * self.spread)
-        beyond_tail = self.beyond_tail | (size > _SPIKE * unit * self.tail)
-        return self.unusual & ((large & beyond_tail) | (broken & (size > _UNUSUAL * self.unit)))
-
-    def shared(self, spikes: Booleans, adjacent: sparse.csr_array) -> Booleans:
-        """The spikes that show on adjacent edges, by more than coincidence would explain."""
-        edge, step = spikes.nonzero()
-        unusual, size = self.unusual, np.abs(self.size)
-        spike, other = adjacent[edge].nonzero()
-        own, theirs = (edge[spike], step[spike]), (other, step[spike])
-        factor = size[theirs] / size[own]
-        scaled = factor * self.spread[own[0], 0] / self.spread[other, 0]
-        similar = np.fmin(np.abs(np.log(factor)), 2 * np.abs(np.log(scaled))) < np.log(_SIMILAR)
-        supports = (unusual[theirs] & similar) | self.bursts[theirs]
-        support = np.bincount(spike, supports, len(edge))
-        others = unusual.sum(1) + (self.bursts.sum(1) - 2 * FEWEST).clip(0) * 2
-        rate = (others[other] - unusual[theirs] + 0.1) / size.shape[1]
-        chance = pdtrc(support - 1, np.bincount(spike, rate / 2, len(edge)))
-        real = (support > 0) & (chance * (0.2 + (support == 0).sum()) < _BY_CHANCE)
-        event = np.zeros_like(spikes)
-        event[edge[real], step[real]] = True
-        # The ends of a surge along a path have one neighbour each, and are part of it.
-        joins = spike[supports & event[theirs]]
-        event[edge[joins], step[joins]] = True
-        return event
+    before, after = medians_beside(x)
+    level = x.clip(np.minimum(before, after), np.maximum(before, after))
+    leap, residual = np.nan_to_num(x - level), np.abs(x - (before + after) / 2)
+    unit = _usual_residual(without(residual, residual == 0), x)
+    size = np.nan_to_num(np.abs(leap) / unit)
+    possible = (size > _UNUSUAL) & ~((x < 0) & never_negative(x, FAULTY_SHARE))
+    real = (size > _UNUSUAL) & (np.abs(leap) > 2 * room)
+    real |= _events(leap, size > _UNUSUAL, size, adjacent, lags) & possible
+    # What an edge has really done, it may do again where no other meter sees it.
+    shown = np.where(real, np.abs(leap), 0).max(1, keepdims=True)
+    habit = quantiles(np.abs(leap), [1 - _HABIT_SHARE], spare=_HABIT - 1)[0]
+    alike = np.abs(leap) < _ALIKE * np.maximum(shown, habit * (habit > 3 * unit))
+    # But not if the table's stray leaps, spread over its edges, would make up many of those.
+    extreme = (size > _EXTREME) & ~real
+    strays = (extreme & ~alike).sum() / len(x)
+    alike &= ~extreme | (strays < _STRAY_SHARE * (extreme & alike).sum(1, keepdims=True))
+    real |= (possible & alike) | (np.abs(leap) < 2.5 * resolution)
+    return _tail_scores(without(size, ~(residual > 0) | np.isnan(unit))) * ~real
 
 
-def _tails(residual: Floats) -> Floats:
-    """How many times further than normal ones each row's residuals reach, and at least one."""
-    own = np.divide(*quantiles(residual, [0.95, 0.8], spare=2))
-    # A short series shows little of its tail, so the whole table has a say.
-    pooled = np.divide(*quantiles((residual / median(residual)).reshape(-1), [0.95, 0.8]))
-    table = np.where(count(residual) < 2 * _SHORT, pooled, median(own.T))
-    return np.asarray(np.fmax(np.fmax(own, table) ** _TAIL_EXPONENT / _SPIKE, 1))
+def _usual_residual(moves: Floats, x: Floats) -> Floats:
+    """The size that nine in ten of an edge's residuals stay below, widened if they are few.
+
+    An edge that hardly ever moves is judged by the size of the table's flows.
+    """
+    unit = quantiles(moves, [0.9], spare=2)[0] * (1 + 2 * FEWEST / count(moves).clip(1))
+    (largest,) = quantiles(np.abs(x), [0.9], spare=2)
+    usual = np.fmax(largest, median(without(largest, largest == 0).T))
+    unit = np.where(count(moves) < FEWEST, usual, unit)
+    return without(unit, (count(x) < FEWEST) | (unit == 0))
+
+
+def _events(
+    leap: Floats, unusual: Booleans, size: Floats, adjacent: sparse.csr_array, lags: list[int]
+) -> Booleans:
+    """The leaps that other meters share, or that recur on a schedule, by more than chance.
+
+    Each sort of witness has the Poisson chance of so many at a random step. The more leaps have no
+    witness at all, the likelier are faults, and the smaller that chance must be.
+    """
+    (edge, step), steps = unusual.nonzero(), unusual.shape[1]
+    logs = np.log(np.abs(leap[edge, step]))
+    order, chance = logs.argsort(), np.ones(len(edge))
+    ranges = np.searchsorted(logs[order], [logs - np.log(_ALIKE), logs + np.log(_ALIKE)]).T
+    relative = np.sort(size[edge, step])
+    for at in np.flatnonzero(size[edge, step] > 1.5 * _UNUSUAL).tolist():
+        e, t, alike = edge[at], step[at], order[slice(*ranges[at])]
+        own, apart = edge[alike] == e, np.abs(step[alike] - t)
+        beside = np.isin(edge[alike], adjacent.indices[adjacent.indptr[e] : adjacent.indptr[e + 1]])
+        others = size[:, t] > max(size[e, t] / _ALIKE, _UNUSUAL)
+        as_large = len(relative) - np.searchsorted(relative, size[e, t] / _ALIKE)
+        trials = [
+            (others.sum() - 1, as_large - 1),
+            ((~own & (apart == 0)).sum(), (~own).sum()),
+            ((beside & (apart <= 1)).sum(), 3 * beside.sum()),
+            ((own & np.isin(apart, lags)).sum(), 2 * len(lags) * (own.sum() - 1)),
+        ]
+        for other in edge[alike[~own & (apart == 0)]][:3]:  # two meters that leap together often
+            theirs = step[alike[edge[alike] == other]]
+            together = np.isin(step[alike[own]], theirs).sum()
+            trials.append((together, own.sum() * len(theirs)) if together > 1 else (0, 0))
+        chance[at] = min(pdtrc(seen - 1, total / steps) if seen else 1 for seen, total in trials)
+    alone = np.sort(size[edge, step][chance > _FALSE_EVENTS])
+    rivals = len(alone) - np.searchsorted(alone, np.minimum(size[edge, step] / _ALIKE, _EXTREME))
+    events = np.zeros_like(unusual)
+    events[edge, step] = chance * (rivals + _FALSE_EVENTS) < _FALSE_EVENTS
+    return events
+
+
+def _tail_scores(size: Floats) -> Floats:
+    """Minus the common logarithm of the share of a clean table's readings that leap as far.
+
+    The tail is a generalised Pareto distribution through three quantiles, by Pickands' estimator.
+    Gross outliers are left out of those.
+    """
+    scores, sizes = np.zeros_like(size), size[~np.isnan(size)]
+    for _ in range(2 if len(sizes) else 0):
+        low, middle, high = np.quantile(sizes, 1 - np.array(_TAIL), method="lower")
+        growth = np.clip(np.nan_to_num((high - middle) / (middle - low)), *_GROWTH) + 1e-6
+        step = max(high - middle, (high - low) / 2, 0.2)
+        beyond = np.log1p((size - high).clip(0) / step * (1 - 1 / growth)) / np.log(growth)
+        inside = np.interp(size, [0, low, middle, high], [0, 1, 1.5, 2])
+        scores = np.nan_to_num(inside + beyond / 2) * (size > 0)
+        sizes = size[(scores < 4) & ~np.isnan(size)]
+    return scores
 
 
 def medians_beside(x: Floats) -> tuple[Floats, Floats]:

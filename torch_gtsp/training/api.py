@@ -94,7 +94,7 @@ def fit(
         [1.0, 3.0, 5.0]
     """
     settings = Settings.of_keywords(overrides if model is None else {"model": model, **overrides})
-    settings.allow(["trust"], "fit")
+    settings.allow(["trust", "false_alarm_rate"], "fit")
     source = settings.model_source()
     if settings.options.trust == "screened" and not source.model.screens:
         raise InputError(
@@ -110,7 +110,7 @@ def load(checkpoint: PathLike, flows: Flows, **overrides: Any) -> TrainedModel:
     A checkpoint runs no code, so a model of your own has to be named again, as for ``fit``.
     """
     settings = Settings.of_keywords(overrides)
-    settings.allow(["trust"], "load")
+    settings.allow(["trust", "false_alarm_rate"], "load")
     return settings.model_source(checkpoint).ready_for(flows, silent, False)[0]
 
 

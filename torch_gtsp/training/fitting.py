@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
+from torch_gtsp.inference.checkpoint import resumed_format
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import Imputer
@@ -67,6 +68,8 @@ class Fit:
         with seeded(config.seed):
             model = build_model(config.model if source is None else source)
             model.report, model.transductive = self.report, transductive
+            if self.folder is not None and config.resume:
+                model.checkpoint_format = resumed_format(self.folder)
             has_loss = config.loss or getattr(module, "loss", None) is not None
             learns = bool(has_loss or type(model).loss is not Imputer.loss)
             learns = learns and config.trainer["steps"] != 0

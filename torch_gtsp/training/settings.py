@@ -133,6 +133,8 @@ class Settings:
             )
         if trust is not None and "trust" in source.model.arguments:
             source.model.screens, source.model.arguments["trust"] = trust == "screened", trust
+        if (rate := self.options.false_alarm_rate) and "false_alarm_rate" in source.model.arguments:
+            source.model.arguments["false_alarm_rate"] = float(rate)
         return source
 
 

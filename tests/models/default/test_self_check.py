@@ -88,18 +88,6 @@ def test_a_long_outage_is_copied_whole_on_other_edges(outage, edges):
     assert (cells[:, cells.any(0)] == gaps[:, :1]).all()
 
 
-@pytest.mark.parametrize(
-    ("gaps", "error", "alone"), [(3, 0, False), (4, 0, True), (4, 0.05, False), (12, 0.05, True)]
-)
-def test_an_edge_gets_one_method_alone_only_beyond_luck(gaps, error, alone):
-    flows = Flows.from_matrix(torch.randn(100, 20), RING)
-    stage = TemporalStage(flows.to_complex(), flows, 1, silent)
-    truth, edge = torch.randn(gaps).double(), torch.full((gaps,), 5)
-    answers = {"Gaussian process": truth + 1, "linear interpolation": truth + error}
-    stage._choose_alone(answers, truth, edge, edge.bincount(minlength=20))
-    assert (stage.alone >= 0).nonzero().flatten().tolist() == [5] * alone
-
-
 def test_one_lucky_cell_does_not_shrink_the_intervals():
     assert calibration(torch.zeros(1), torch.ones(1)) > 0.9
 

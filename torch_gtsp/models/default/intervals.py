@@ -14,40 +14,40 @@ from torch_gtsp.models.transform import SHIFT, PowerTransform
 _ENOUGH_FOR_SKEW = 50  # held-out cells
 
 
-def calibrated_interval(
-    flows: Flows,
-    mean: Tensor,
-    deviation: Tensor,
-    held_out: Tensor,
-    found: Tensor,
-    found_deviation: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The lower and upper end for each cell.
+def calibrate(
+    flows: Flows, held_out: Tensor, found: Tensor, deviation: Tensor
+) -> tuple[float, float]:
+    """The power under which the held-out errors are likeliest, and the factor on their deviations.
 
-    They are symmetric under the power transform that makes the held-out errors likeliest. Flows
-    that take both signs aren't transformed.
+    Flows that take both signs aren't transformed.
 
     Args:
         flows: The readings.
-        mean: The estimate of each cell.
-        deviation: Its standard deviation, up to a common factor.
         held_out: The cells that were estimated without their readings.
         found: Those estimates.
-        found_deviation: Their standard deviations, up to the same factor.
+        deviation: Their standard deviations, up to a common factor.
     """
-    level = slot_means(flows.value.abs(), flows.edge, flows.num_edges)[flows.edge]
-    shift = SHIFT * level.where(level > 0, 1)
-    usable = found_deviation > 0
-    pairs = torch.stack([flows.value[held_out], found])[:, usable]
-    transform = PowerTransform(1.0, shift[held_out][usable])
+    usable = deviation > 0
+    pairs, deviation = torch.stack([flows.value[held_out], found])[:, usable], deviation[usable]
+    transform = PowerTransform(1.0, _shift(flows)[held_out][usable])
 
     def trial(transform: PowerTransform) -> tuple[Tensor, Tensor]:
-        return pairs[0], -transform(pairs).diff(dim=0)[0] / found_deviation[usable]
+        return pairs[0], transform(pairs).diff(dim=0)[0] / deviation
 
     if pairs.shape[1] >= _ENOUGH_FOR_SKEW and never_negative(flows.value):
-        pairs, mean = pairs.clamp_min(0), mean.clamp_min(0)
+        pairs = pairs.clamp_min(0)
         transform = PowerTransform.fit(trial, transform.shift)
-    truth, found = transform(pairs)
-    reach = NINETY_PERCENT * calibration(truth - found, found_deviation[usable]) * deviation
-    transform = PowerTransform(transform.power, shift)
+    return transform.power, calibration(transform(pairs).diff(dim=0)[0], deviation)
+
+
+def interval(
+    flows: Flows, mean: Tensor, deviation: Tensor, power: float, factor: float
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper end for each cell, symmetric under the calibrated transform."""
+    transform, reach = PowerTransform(power, _shift(flows)), NINETY_PERCENT * factor * deviation
     return transform.inverse(transform(mean) - reach), transform.inverse(transform(mean) + reach)
+
+
+def _shift(flows: Flows) -> Tensor:
+    level = slot_means(flows.value.abs(), flows.edge, flows.num_edges)[flows.edge]
+    return SHIFT * level.where(level > 0, 1)

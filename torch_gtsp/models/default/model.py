@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.data.scaling import never_negative, typical_size
 from torch_gtsp.errors import whole_number
-from torch_gtsp.models._legacy.spatial import Format1Stage
+from torch_gtsp.models._legacy.components import migrate_components
+from torch_gtsp.models.balances import find_balances
 from torch_gtsp.models.base import Imputer
-from torch_gtsp.models.baselines import LinearInterpolation
-from torch_gtsp.models.default.spatial.stage import SpatialStage
-from torch_gtsp.models.default.summary import describe_series, describe_structure
+from torch_gtsp.models.default.component import Component
 from torch_gtsp.models.default.temporal.chain import ROUNDS
-from torch_gtsp.models.default.temporal.stage import TemporalStage, same_cells
 from torch_gtsp.models.rules import Rules, find_rules
-from torch_gtsp.screening import Screening, is_screened, screen
+from torch_gtsp.screening import FALSE_ALARM_RATE, Screening, check_rate, is_screened, screen
+from torch_gtsp.topology.connectivity import components
 
+# The largest so many components get a model each, if they have these edges in a series or in a
+# static table. The others share one, since they have too little to learn from.
+_COMPONENTS, _EDGES_IN_TIME, _EDGES_IN_SPACE = 8, 3, 30
+_BACKWARDS = 0.1  # with a smaller share of its edges running backwards, a network is one-way
+_CONTEXT, _CONTEXT_PERIODS = 300, 2  # steps, and periods, that a gap needs on each side
 _PROCESS_RATE, _NETWORK_RATE = 0.05, 0.02  # peak learning rates; with both parts, the first
 
 
@@ -32,6 +35,7 @@ class HodgePrior(Imputer):
     regressions, and by a Gaussian process of the whole network where readings are few. Edges that
     are never observed are then filled by kriging and by ``FlowNet``. Each stage is tried on
     held-out readings, and is stacked with the simple methods as far as they do better there.
+    Steps after the last reading are forecast. Each component of the network has its own model.
 
     Args:
         rank: How many patterns over time the whole network may share.
@@ -39,11 +43,11 @@ class HodgePrior(Imputer):
         rounds: The most rounds of chained regressions. With 0 there are none.
         process: Whether to fit the Gaussian process always. Otherwise it is left out where the
             model fills only its own table, and the regressions have enough to go on.
+        false_alarm_rate: That of ``screen``.
     """
 
     rescales = True
-    unit: Tensor
-    floor: Tensor
+    turned: Tensor
 
     def __init__(
         self,
@@ -52,142 +56,137 @@ class HodgePrior(Imputer):
         trust: str = "screened",
         rounds: int = ROUNDS,
         process: bool = False,
+        false_alarm_rate: float = FALSE_ALARM_RATE,
     ) -> None:
         super().__init__()
         rank, rounds = whole_number(rank, "rank", 1), whole_number(rounds, "rounds", 0)
         self.rank, self.rounds, self.process = rank, rounds, bool(process)
         self.arguments = {"rank": rank, "trust": trust, "rounds": rounds, "process": bool(process)}
+        check_rate(false_alarm_rate)
+        self.arguments["false_alarm_rate"] = float(false_alarm_rate)
         self.screens = is_screened(trust)
-        self._sample: Tensor | None = None  # some steps of the last answer, to describe
+
+    def context_steps(self) -> int | None:
+        stages = [part.gaps for part in self._parts]
+        if self.checkpoint_format < 3 or not all(s and s.get_extra_state() for s in stages):
+            return None
+        periods = [float(s.prior.kernels.periods[0]) / s.prior.series.spacing for s in stages if s]
+        return max(_CONTEXT, round(_CONTEXT_PERIODS * max(periods)))
 
     def prepare(self, flows: Flows) -> None:
-        self._screening = screen(flows) if self.screens else Screening.trusting(flows)
-        flows = self._screening.trusted
-        self.rules = find_rules(flows) if self.checkpoint_format > 1 else Rules(flows.num_edges)
-        known = flows.value[flows.observed]
-        if len(known) == 0:
+        self._screening = self._screen(flows)
+        flows, current = self._screening.trusted, self.checkpoint_format > 2
+        if not flows.observed.any():
             raise ValueError("There is no observed value to learn from.")
-        unit = known.new_tensor(typical_size(known))
-        self.register_buffer("unit", unit)
-        self.register_buffer("floor", known.new_tensor(0 if never_negative(known) else -torch.inf))
-        self._flows = flows = flows.with_values(flows.value / unit)
-        self._X = X = flows.to_complex()
-        self._filled: Flows | None = None
+        # Where nearly all edges point the way that they flow, so should the few that don't.
+        backwards, known = _runs_backwards(flows), int(flows.readings_per_edge.count_nonzero())
+        one_way = current and bool(backwards.sum() <= max(_BACKWARDS * known, known > 3))
+        self.register_buffer("turned", backwards & one_way)
+        self._groups = _groups(flows) if current else [torch.ones_like(backwards)]
+        self._training = flows
+        self._build()
         self.prepared = True
-        process = self.process or not self.transductive
-        self.gaps = (
-            None
-            if flows.time is None
-            else TemporalStage(X, flows, self.rank, self.report, process, self.rounds)
-        )
-        self.edges: SpatialStage | Format1Stage = (
-            SpatialStage(flows, self._roughly_filled(flows), self.signal)
-            if self.checkpoint_format > 1
-            else Format1Stage(flows)
-        )
-        self.learning_rate = (
-            _PROCESS_RATE if self.gaps is not None and self.gaps.steps else _NETWORK_RATE
-        )
-        self.steps = max(self.edges.steps, 0 if self.gaps is None else self.gaps.steps)
+        in_time = any(part.gaps is not None and part.gaps.steps for part in self._parts)
+        self.learning_rate = _PROCESS_RATE if in_time else _NETWORK_RATE
+        self.steps = max(part.steps for part in self._parts)
 
     def loss(self, step: int, generator: torch.Generator) -> Tensor:
-        loss = torch.zeros((), dtype=torch.float64, requires_grad=True)
-        if self.gaps is not None and self.gaps.steps:
-            loss = loss + self.gaps.prior.loss(generator)
-        due = self.edges.steps and step % max(self.steps // self.edges.steps, 1) == 0
-        if due and isinstance(self.edges, SpatialStage):
-            loss = loss + self.edges.loss(generator)
-        return loss
+        return torch.stack([part.loss(step, self.steps, generator) for part in self._parts]).sum()
 
     @torch.no_grad()
     def finish(self) -> None:
-        if self.gaps is not None:
-            self.gaps.check()
-        if isinstance(self.edges, SpatialStage) and self.edges.checks:
-            self._filled = self._fill_gaps(self._flows)
-            self.edges.check(_snapshots(self._filled))
+        for part in self._parts:
+            part.finish()
 
     def generalize(self, steps: int | None = None) -> None:
         self.transductive = False
-        if self.gaps is not None:
-            self.gaps.add_process(steps, _PROCESS_RATE)
+        for part in self._parts:
+            if part.gaps is not None:
+                part.gaps.add_process(steps, _PROCESS_RATE)
 
     @torch.no_grad()
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self.check_prepared()
-        if not self.screens:
-            self._screening = Screening.trusting(flows)
-        elif not self._screening.covers(flows):
-            self._screening = screen(flows)
-        trusted = self._screening.trusted
-        return self._screening.restore(self.rules(trusted, self._estimate(trusted, std)))
+        if not (self.screens and self._screening.covers(flows)):
+            self._screening = self._screen(flows)
+        trusted = self._screening.trusted.turned(self.turned)
+        found = trusted.value.repeat(3, 1)
+        for part, edges in zip(self._parts, self._groups, strict=True):
+            if edges[flows.edge].any():
+                found[:, edges[flows.edge]] = part.estimate(_only(trusted, edges), std)
+        mean, lower, upper = found
+        deviation = (upper - lower) / (2 * NINETY_PERCENT)
+        estimate = self.rules(
+            trusted, Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
+        )
+        if self.signal == "real" and self.checkpoint_format > 2:
+            estimate = find_balances(trusted).kept(
+                trusted, estimate, self.rules.lower, self.rules.upper
+            )
+        return estimate.turned(self.turned[flows.edge]).with_readings(flows)
 
-    def _estimate(self, flows: Flows, std: bool) -> Estimate:
-        scaled = flows.with_values(flows.value / self.unit)
-        filled = self._filled
-        if filled is None or not same_cells(scaled, self._flows):
-            filled = self._fill_gaps(scaled)
-        mean = filled.value
-        ends = torch.stack([mean, mean])
-        if std and self.gaps is not None and (filled.observed & ~flows.observed).any():
-            ends = torch.stack(self.gaps.interval(scaled, mean))
-        if not filled.observed.all():
-            whole = self.edges.fill(_snapshots(filled), flows)
-            assert whole.lower is not None
-            assert whole.upper is not None
-            mean = mean.where(filled.observed, flows.pick(whole.mean.T))
-            around = torch.stack([flows.pick(end.T) for end in (whole.lower, whole.upper)])
-            ends = ends.where(filled.observed, around)
-        snapshots = _snapshots(flows.with_values(mean))
-        self._sample = snapshots[:, :: 1 + snapshots.shape[1] // 64].clone()
-        deviation = (ends[1] - ends[0]) * self.unit / (2 * NINETY_PERCENT)
-        floor = float(self.floor) if never_negative(flows.value) else -torch.inf
-        mean, lower, upper = (x.clamp_min(floor) * self.unit for x in (mean, *ends))
-        return Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
+    def held_out_errors(self, flows: Flows) -> Tensor | None:
+        along, errors = flows.turned(self.turned), torch.full_like(flows.value, torch.nan)
+        for part, edges in zip(self._parts, self._groups, strict=True):
+            if (found := part.held_out_errors(_only(along, edges))) is None:
+                return None
+            errors[edges[flows.edge]] = found
+        return errors.where(~self.turned[flows.edge], -errors)
 
     def describe(self) -> list[str]:
-        lines = [] if self._sample is None else describe_structure(self._X, self._sample)
-        if self.gaps is not None:
-            if not self.gaps.blend.checked:
-                lines.append(
-                    "There are too few values to check a model on, so gaps are interpolated."
-                )
-            elif self.gaps.uses_process:
-                lines += describe_series(self.gaps.prior, self._flows.dated)
-            lines += self.gaps.describe()
-        return lines + self.edges.describe() + self.rules.describe() + self._screening.describe()
+        lines, count = self._parts[0].describe(), len(self._parts)
+        if count > 1:
+            lines.insert(0, f"The network is filled in {count} separate parts. In the largest:")
+        return lines + self.rules.describe() + self._screening.describe()
 
-    def _fill_gaps(self, flows: Flows) -> Flows:
-        """Fill all but the edges that have no values, here or in training."""
-        if self.gaps is None:
-            return flows
-        seen = self.gaps.prior.center.isfinite() | (flows.readings_per_edge > 0)
-        cells = ~flows.observed & seen[flows.edge]
-        if not cells.any():
-            return flows
-        found = self.gaps.fill(flows, cells)
-        return flows.with_values(flows.value.masked_scatter(cells, found))
+    def _screen(self, flows: Flows) -> Screening:
+        rate = self.arguments["false_alarm_rate"]
+        return screen(flows, false_alarm_rate=rate) if self.screens else Screening.trusting(flows)
 
-    @staticmethod
-    def _roughly_filled(flows: Flows) -> Tensor:
-        """Snapshots to train on before the gaps can be filled properly."""
-        if flows.time is None:
-            return _snapshots(flows)
-        seen = flows.readings_per_edge > 0
-        if seen.all():  # no edge will ever have to be filled from the others alone
-            return torch.full((flows.num_edges, 1), torch.nan)
-        rough = flows.value.where(flows.observed, LinearInterpolation().predict(flows).mean)
-        return _snapshots(flows.with_values(rough).hide(~seen[flows.edge]))
+    def _build(self, turned: Sequence[Tensor] | None = None) -> None:
+        flows = self._training.turned(self.turned)
+        self.rules = find_rules(flows) if self.checkpoint_format > 1 else Rules(flows.num_edges)
+        parts = [_only(flows, edges) for edges in self._groups]
+        if turned is None:
+            turned = [_runs_backwards(part) & (self.checkpoint_format > 2) for part in parts]
+        self._parts = [Component(*each, self) for each in zip(parts, turned, strict=True)]
+        self.components = torch.nn.ModuleList(self._parts)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        migrate_components(state, prefix, len(self.turned))
+        # The stages were built for the way that this table's edges flow, which may be another.
+        keys = [
+            f"{prefix}turned",
+            *(f"{prefix}components.{at}.turned" for at in range(len(self._parts))),
+        ]
+        ours = [self.turned, *(part.turned for part in self._parts)]
+        stored = [state.get(key, own) for key, own in zip(keys, ours, strict=True)]
+        if [t.shape for t in stored] == [t.shape for t in ours] and not all(
+            map(torch.equal, stored, ours)
+        ):
+            self.turned.copy_(stored[0])
+            self._build(stored[1:])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Stay on the CPU, in the precision chosen here: the sparse solves need both."""
         return self
 
 
-def _snapshots(flows: Flows) -> Tensor:
-    """``[edges, steps]``, in which a row is all numbers or, for an edge with none, all NaN."""
-    matrix = flows.matrix()
-    if (matrix.isnan() & matrix.isfinite().any(0)).any():  # edges keep their own clocks
-        between = LinearInterpolation().predict(flows.on_grid()).mean.view_as(matrix)
-        matrix = matrix.where(matrix.isfinite() | matrix.isnan().all(0), between)
-    return matrix.T
+def _groups(flows: Flows) -> list[Tensor]:
+    """The edges of each model, as masks. They depend on the network alone."""
+    label = components(flows.to_complex(), 0)[flows.edge_index[0]]
+    sizes, order = label.bincount().sort(descending=True, stable=True)
+    fewest = _EDGES_IN_SPACE if flows.time is None else _EDGES_IN_TIME
+    groups = [label == own for own in order[sizes >= fewest][:_COMPONENTS]]
+    rest = ~torch.stack([label < 0, *groups]).any(0)
+    return [*groups, rest] if rest.any() else groups
+
+
+def _only(flows: Flows, edges: Tensor) -> Flows:
+    return flows if edges.all() else flows.subnetwork(edges)
+
+
+def _runs_backwards(flows: Flows) -> Tensor:
+    """True for each edge whose readings add up to less than zero."""
+    return flows.edge.bincount(flows.value.nan_to_num(), flows.num_edges) < 0

@@ -90,7 +90,10 @@ class SaveToResume(Callback):
         if self._saving:
             # The run has the training cells, so the file need not.
             content["state_dict"]._metadata[""].get(METADATA_KEY, {}).pop("flows", None)
-            content["format"], content["version"] = "torch_gtsp.resume", CHECKPOINT_FORMAT
+            version = getattr(
+                getattr(module, "model", None), "checkpoint_format", CHECKPOINT_FORMAT
+            )
+            content["format"], content["version"] = "torch_gtsp.resume", version
             content["fingerprint"], content["ended"] = self._fingerprint, self._ended
 
     def _save_if_due(self, trainer: Trainer) -> None:

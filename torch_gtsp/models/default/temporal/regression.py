@@ -29,6 +29,7 @@ class Block:
         missing: Where there is no reading, ``[edges, steps]``.
         adjacent: Which edges share a node, ``[edges, edges]``.
         lags: How many steps apart each two steps are.
+        earlier: What another table has told of the slopes: its ``gram``, and how many steps it had.
     """
 
     inputs: Tensor
@@ -36,6 +37,7 @@ class Block:
     missing: Tensor
     adjacent: Tensor
     lags: Tensor
+    earlier: tuple[Tensor, int] | None = None
 
 
 def regress(
@@ -54,22 +56,28 @@ def regress(
 
     Returns:
         Means and variances ``[targets, steps]``, and weights under which the readings are likelier.
+        With ``earlier`` regressions, the weights stay.
     """
     edges, steps = block.missing.shape
     size = weights[TERMS:].sqrt().repeat_interleave(edges)[:, None]
     inputs = block.inputs * size
-    covariance = (kernels @ weights[:TERMS])[block.lags].addmm_(inputs.T, inputs)
+    prior, pulled, before = torch.eye(len(inputs), dtype=inputs.dtype), inputs, 0
+    if block.earlier is not None:
+        products, before = block.earlier
+        prior = torch.cholesky_inverse(torch.linalg.cholesky(prior + size * products * size.T))
+        pulled = prior @ inputs
+    covariance = (kernels @ weights[:TERMS])[block.lags].addmm_(inputs.T, pulled)
     precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance)).T
-    solved = inputs @ precision
-    slopes_covariance = torch.eye(len(inputs), dtype=inputs.dtype) - solved @ inputs.T
-    key, prior_variance = _key_inputs(slopes_covariance, block.adjacent, steps)
+    solved = pulled @ precision
+    slopes_covariance = prior - solved @ pulled.T
+    key, prior_variance = _key_inputs(slopes_covariance, block.adjacent, steps + before)
     penalties = block.variances * size.square() * precision.diagonal().mean()
 
     means, variances = inputs[targets], inputs.new_zeros(len(targets), steps)
     residuals = torch.empty_like(means)
     for edge, mean, variance, residual in zip(targets, means, variances, residuals, strict=True):
         gaps, own_and_key = block.missing[edge].nonzero()[:, 0], key[edge]
-        readings = steps - len(gaps)
+        readings = before + steps - len(gaps)
         root = _inverse_root(precision.index_select(0, gaps).index_select(1, gaps))
         at_gaps = solved[own_and_key][:, gaps].T
         errors = root.T @ (root @ at_gaps)  # of kriging each of these inputs into the gaps
@@ -77,8 +85,8 @@ def regress(
         without = torch.linalg.inv(without)  # takes these inputs out of the covariance
         kriging_variance = root.norm(dim=0).square() - (errors @ without * errors).sum(1)
         errors = errors @ without
-        gram = without - torch.eye(len(without), dtype=without.dtype)
-        system, right = gram[2:, 2:] + (1 / prior_variance[edge]).diag(), gram[2:, 0]
+        left = without - torch.eye(len(without), dtype=without.dtype)
+        system, right = left[2:, 2:] + (1 / prior_variance[edge]).diag(), left[2:, 0]
 
         # Each cell shrinks the slopes on inputs that are guesses at its step. So two tied edges
         # that are both out rest on the others, and not on each other.
@@ -87,14 +95,18 @@ def regress(
         forms = sides.mT @ torch.linalg.solve(systems, sides)
         mean[gaps] += forms[:, 0, 1] - errors[:, 0]
         variance[gaps] = (
-            (gram[0, 0] - forms[:, 0, 0]) / readings * (kriging_variance + forms[:, 1, 1])
+            (left[0, 0] - forms[:, 0, 0]) / readings * (kriging_variance + forms[:, 1, 1])
         )
 
         slopes = torch.linalg.solve(system, right)
         mix = torch.cat([slopes.new_tensor([1, 0]), -slopes])
         residual[:] = without @ mix @ inputs[own_and_key]
         residual[gaps] -= errors @ mix
-        residual /= ((gram[0, 0] - right @ slopes) / readings).clamp_min(1e-300).sqrt()
+        residual /= ((left[0, 0] - right @ slopes) / readings).clamp_min(1e-300).sqrt()
+
+    means, variances = means / size[targets], variances.clamp_min(0) / size[targets].square()
+    if block.earlier is not None:
+        return means, variances, weights
 
     # MacKay's update multiplies each weight by its kernel's actual fit over its expected fit.
     duals = residuals @ precision
@@ -112,7 +124,14 @@ def regress(
     weights = weights * change.clamp(1 / _LARGEST_STEP, _LARGEST_STEP)
     weights = (weights / weights[NOISE]).clamp(1 / WEIGHT_RANGE, WEIGHT_RANGE)
     weights[LEVEL] = 100 + weights[:LEVEL].max()  # each edge's level is left free
-    return means / size[targets], variances.clamp_min(0) / size[targets].square(), weights
+    return means, variances, weights
+
+
+def gram(inputs: Tensor, lags: Tensor, kernels: Tensor, weights: Tensor) -> Tensor:
+    """The inputs' products, with what time explains taken out: all that ``regress`` learns from."""
+    factor = torch.linalg.cholesky((kernels @ weights[:TERMS])[lags])
+    white: Tensor = torch.linalg.solve_triangular(factor, inputs.T, upper=False)
+    return white.T @ white
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:

@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gtsp.data.flows import Flows, slot_means
-from torch_gtsp.errors import counted
+from torch_gtsp.data.flows import Flows
 from torch_gtsp.hodge.decompose import hodge_decompose
 from torch_gtsp.models._legacy.temporal import migrate_temporal
 from torch_gtsp.models.base import Report
 from torch_gtsp.models.baselines import CurlFree, simple_methods
-from torch_gtsp.models.default.intervals import calibrated_interval
+from torch_gtsp.models.default.intervals import calibrate, interval
 from torch_gtsp.models.default.temporal.chain import ROUNDS
 from torch_gtsp.models.default.temporal.clock import Series
 from torch_gtsp.models.default.temporal.process import GaussianProcess
@@ -32,11 +31,8 @@ _ON_THE_PROCESS = {
     "heavy ridge": 0.075,
 }
 _GRADIENT, _CHAINED = "nearest gradient", "chained regressions"
+_IN_TIME = "linear interpolation", "time of day"  # the other simple methods never earn a share
 _FEWEST = 3  # held-out cells, below which a verdict could be luck
-# One method gets an edge alone if it errs less than the blend by the factor 10^(_LUCK / gaps),
-# counted over this range of held-out gaps. Among many edges, some method wins a few by luck.
-_LUCK, _EVIDENCE = 24, (4, 12)
-_IDLE = 0.1  # of an edge's mean change between readings
 _FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
 _MOST_EDGE_STEPS = 3000
 _GRADIENT_SHARE = 0.6  # of the flow, below which the nearest gradient is not worth its solves
@@ -44,9 +40,6 @@ _GRADIENT_SHARE = 0.6  # of the flow, below which the nearest gradient is not wo
 
 class TemporalStage(nn.Module):
     """Chained regressions, a Gaussian process and the simple methods, stacked.
-
-    The largest edges decide the blend. So an edge on which one method is far better than the
-    blend, as on a constant or a ramp, gets that method ``alone``.
 
     Args:
         X: The network.
@@ -73,9 +66,11 @@ class TemporalStage(nn.Module):
         self.trial = trial = Trial(flows, rounds, report)
         self.prior = GaussianProcess(X, trial.series, flows.dated, rank)
         self.blend = Stacking({**_ON_THE_PROCESS, _GRADIENT: 0.0, _CHAINED: 0.5})
+        # The one method of an edge that needs no blend, or -1.
         self.register_buffer("alone", torch.full((flows.num_edges,), -1))
         self.has_process = process or not trial.regressions_suffice
         self._held_out_estimate: Tensor | None = None
+        self._stored: dict[str, Any] | None = None
 
     @property
     def steps(self) -> int:
@@ -104,7 +99,9 @@ class TemporalStage(nn.Module):
 
     def check(self) -> None:
         """Set the blend from how each method does on the held-out cells."""
-        flows, held_out = self.flows, self._trial_of(self.flows).held_out
+        if self.trial.stored or not same_cells(self.flows, self.trial.flows):
+            self.trial = Trial(self.flows, self.rounds, self.report)
+        flows, held_out = self.flows, self.trial.held_out
         if held_out.sum() < _FEWEST:
             self.blend.settle_on("linear interpolation")
             return
@@ -115,11 +112,12 @@ class TemporalStage(nn.Module):
         starts = slot[~torch.isin(slot - 1, slot)].unique()
         gap = torch.searchsorted(starts, slot, right=True) - 1
         self.blend.fit(answers, truth, gap)
-        # While a pump stands idle, interpolation is exact. That says nothing of when it runs.
-        active = starts[gap[~_idle(flows)[held_out]].unique()]
-        gaps = (active // (len(flows.grid.times) + 1)).bincount(minlength=flows.num_edges)
-        self._choose_alone(answers, truth, edge, gaps)
-        self._held_out_estimate = self._mix(answers, edge)
+        self.alone[_straight(flows)] = self.blend.names.index("linear interpolation")
+        self._held_out_estimate = found = self._mix(answers, edge)
+        if self.trial.chained:
+            deviation = self.trial.regressions(False)[1].nan_to_num()[held_out]
+            fitted = calibrate(flows, held_out, found, deviation)
+            self._stored = {**self.trial.state(), "calibration": fitted}
 
     def fill(self, flows: Flows, cells: Tensor) -> Tensor:
         """An estimate of the chosen cells, NaN on edges whose level was never seen."""
@@ -128,50 +126,57 @@ class TemporalStage(nn.Module):
     def interval(self, flows: Flows, mean: Tensor) -> tuple[Tensor, Tensor]:
         """The ends of a 90% interval about each cell's ``mean``, as on the held-out cells."""
         trial = self._trial_of(flows)
-        held_out, found = trial.held_out, self._held_out_estimate
-        if found is None:
-            answers = self._answers(trial, held_out, final=False)
-            found = self._mix(answers, flows.edge[held_out])
-        if self._chains(trial) and not trial.blackouts:
+        if chained := self._chains(trial) and not trial.blackouts:
             unchained = (self.prior.mixing.scale * (flows.readings_per_edge < 2))[flows.edge]
-            checked, final = (trial.regressions(final)[1] for final in (False, True))
-            checked, final = (x.where(x.isfinite(), unchained) for x in (checked, final))
+            final = trial.regressions(True)[1]
+            final = final.where(final.isfinite(), unchained)
+            if trial.stored:
+                return interval(flows, mean, final, *trial.stored["calibration"])
         else:
             table = self.prior.deviation(trial.series, partial(self.report, "Finding intervals"))
-            checked = final = trial.series.read(table, flows.edge)
-        return calibrated_interval(flows, mean, final, held_out, found, checked[held_out])
+            final = trial.series.read(table, flows.edge)
+        checked = trial.regressions(False)[1].nan_to_num() if chained else final
+        fitted = calibrate(flows, trial.held_out, self._checked_estimate(), checked[trial.held_out])
+        return interval(flows, mean, final, *fitted)
+
+    def held_out_errors(self, flows: Flows) -> Tensor | None:
+        """The error in each cell that the self-check held out, and NaN in others; if it was run."""
+        if self._held_out_estimate is None or not same_cells(flows, self.trial.flows):
+            return None
+        found = torch.full_like(flows.value, torch.nan)
+        return flows.value - found.masked_scatter(self.trial.held_out, self._held_out_estimate)
 
     def describe(self) -> list[str]:
-        lines = self.blend.describe("cell")
-        for index, count in zip(
-            *self.alone[self.alone >= 0].unique(return_counts=True), strict=True
-        ):
-            name = self.blend.names[index]
-            lines.append(f"On {counted(int(count), 'edge')}, {name} alone is far better.")
-        return lines
+        return self.blend.describe("cell")
+
+    def get_extra_state(self) -> dict[str, Any] | None:
+        return self._stored
+
+    def set_extra_state(self, state: dict[str, Any] | None) -> None:
+        self._stored, self._held_out_estimate = state, None
+        self.trial = Trial(self.flows, self.rounds, self.report, state)
+
+    def _checked_estimate(self) -> Tensor:
+        if self._held_out_estimate is None:
+            trial, cells = self.trial, self.trial.held_out
+            rest = (
+                Trial(trial.rest, self.rounds, self.report, trial.stored) if trial.stored else trial
+            )
+            answers = self._answers(rest, cells, final=bool(trial.stored))
+            self._held_out_estimate = self._mix(answers, trial.flows.edge[cells])
+        return self._held_out_estimate
 
     def _trial_of(self, flows: Flows) -> Trial:
         if not same_cells(flows, self.trial.flows):
-            self.trial, self._held_out_estimate = Trial(flows, self.rounds, self.report), None
+            self.trial = Trial(flows, self.rounds, self.report, self._stored)
+            self._held_out_estimate = None
         return self.trial
 
     def _chains(self, trial: Trial) -> bool:
-        """The regressions learn from the table itself, so on a far shorter one they earn less."""
-        return trial.chained and bool(2 * trial.held_out.sum() >= self.blend.checked)
-
-    def _choose_alone(
-        self, answers: dict[str, Tensor], truth: Tensor, edge: Tensor, gaps: Tensor
-    ) -> None:
-        energy, mixed, *each = (
-            edge.bincount((answer - truth).square(), len(gaps))
-            for answer in (torch.zeros_like(truth), self.blend.mix(answers), *answers.values())
+        """Regressions that have to learn from the table itself earn less on a far shorter one."""
+        return trial.chained and bool(
+            trial.stored or 2 * trial.held_out.sum() >= self.blend.checked
         )
-        least, best = torch.stack(each).min(0)
-        index = torch.tensor([self.blend.names.index(name) for name in answers])
-        margin = 10 ** (_LUCK / gaps.clamp(*_EVIDENCE))
-        inexact = mixed > 1e-16 * energy
-        clear = (gaps >= _EVIDENCE[0]) & (margin * least < mixed) & inexact
-        self.alone.copy_(index[best].where(clear, -1))
 
     def _uses(self, name: str) -> bool:
         return bool(self.blend.weight(name) or self.blend.names.index(name) in self.alone)
@@ -217,7 +222,7 @@ class TemporalStage(nn.Module):
             estimates[_GRADIENT] = _gradient_near(flows, ours)
         answers = {name: estimate[cells] for name, estimate in estimates.items()}
         for name, method in methods.items():
-            if every or self._uses(name):
+            if name in _IN_TIME if every else self._uses(name):
                 answers[name] = method.predict(flows).mean[cells]
         return answers
 
@@ -226,7 +231,8 @@ class TemporalStage(nn.Module):
             return False
         return gradient_share(self.X, flows.matrix().T.nan_to_num()) > _GRADIENT_SHARE
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}_extra_state", None)  # before format 3
         migrate_temporal(state, prefix, self.blend.names.index(_CHAINED), len(self.blend.names))
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -244,14 +250,16 @@ def same_cells(a: Flows, b: Flows) -> bool:
     return all(x is not None and y is not None and x.equal(y) for x, y in (*pairs, values))
 
 
-def _idle(flows: Flows) -> Tensor:
-    """The readings that hardly differ from the one before, on an edge that does change."""
-    cells = flows.observed.nonzero()[:, 0]
-    cells = cells[(flows.edge * len(flows.grid.times) + flows.grid.step)[cells].argsort()]
-    edge, value = flows.edge[cells], flows.value[cells]
-    change = value.diff(prepend=value[:1]).abs() * (edge.diff(prepend=edge[:1]) == 0)
-    usual = slot_means(change, edge, flows.num_edges)[edge]
-    return torch.zeros_like(flows.observed).index_put_((cells,), change < _IDLE * usual)
+def _straight(flows: Flows) -> Tensor:
+    """The edges whose readings lie on one line in time, such as a constant."""
+    values = Series.of(flows).values
+    bends = values.diff(2).abs()
+    bent = bends > 1e-9 * values.abs().nanmean(1, True)
+    return (
+        ~bent.any(1)
+        & (bends.isfinite().sum(1) >= _FEWEST)
+        & (2 * bends.isfinite().sum(1) > values.isfinite().sum(1))
+    )
 
 
 def _gradient_near(flows: Flows, estimate: Tensor) -> Tensor:
