@@ -6,9 +6,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torch import Tensor
+
 from torch_gtsp.data import Flows
+from torch_gtsp.inference.totals import DRAWS, add_up
 from torch_gtsp.errors import InputError, counted
 from torch_gtsp.inference.doubts import Doubts, screen_signal
 from torch_gtsp.inference.gaps import Gaps
@@ -44,14 +48,16 @@ class UntrainedModel:
 
 @dataclass(frozen=True)
 class Filling:
-    """A filled ``table``, its ``std`` if that was asked for, how many gaps were filled, and how."""
+    """A filled ``table``, what else was asked for, how many gaps were filled, and how."""
 
     table: FilledTable
-    std: FilledTable | None
     count: int
     trained: TrainedModel
     estimate: Estimate
     screening: Screening
+    std: FilledTable | None = None
+    totals: FilledTable | None = None
+    draws: Sequence[FilledTable] = ()
 
 
 @dataclass(frozen=True)
@@ -62,13 +68,28 @@ class Filler:
     options: Options
     say: Say
     report: Report = silent
+    seed: int = 0
 
-    def fill(self, table: FlowTable, *, std: bool = False, keep: bool = False) -> Filling:
+    def fill(
+        self,
+        table: FlowTable,
+        *,
+        std: bool = False,
+        keep: bool = False,
+        totals: bool = False,
+        draws: int = 0,
+    ) -> Filling:
         """Fill ``table`` as ``impute`` does. With ``keep``, the model suits others too."""
-        options = self.options
-        if options.balances and self.source.signal != "real":
-            raise InputError(f"Only signal=real can be balanced, but it is {self.source.signal}.")
-        trained, estimate, found = self.estimate(table, std=std or options.balances, keep=keep)
+        options, signal = self.options, self.source.signal
+        if options.balances and signal != "real":
+            raise InputError(f"Only signal=real can be balanced, but it is {signal}.")
+        if totals and signal == "ratio":
+            raise InputError("Ratios don't add up, so signal=ratio has no totals.")
+        if options.period is not None and not totals:
+            raise InputError("period= is that of the totals. Ask for them, with --totals FILE.")
+        periods = table.periods(options.period or "1D") if totals else None
+        spread = bool(std or options.balances or totals or draws)
+        trained, estimate, found = self.estimate(table, std=spread, keep=keep)
         max_gap, replaced = options.max_gap, found.doubtful if options.repair else None
         given = found.trusted if options.repair else table.flows
         gaps, new = Gaps.of(given), ~given.observed & table.shown
@@ -86,12 +107,29 @@ class Filler:
             ]
         for line in lines + trained.describe():
             self.say(line)
+        fixed = estimate
         parts = {name: x for name, x in vars(estimate).items() if x is not None}
         estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
-        filled = table.filled(estimate.mean, counts=trained.signal == "count", replace=replaced)
-        deviations = None if estimate.std is None or not std else table.with_values(estimate.std)
-        count = table.gaps - int((empty & table.shown & ~table.flows.observed).sum())
-        return Filling(filled, deviations, count, trained, estimate, found)
+
+        def drawn(count: int) -> Iterator[Tensor]:
+            # Doubtful readings that stay are no evidence, and readings that were moved are.
+            kept = found.trusted.with_values(fixed.mean).hide(~found.trusted.observed)
+            for values in trained._draws(kept, fixed, count, self.seed):
+                yield values.where(~given.observed, fixed.mean).masked_fill(empty, math.nan)
+
+        if totals and len(found.cells) and replaced is None:
+            self.say("The totals include the doubtful readings, as they stand.")
+        as_table = partial(table.filled, counts=signal == "count", replace=replaced)
+        return Filling(
+            as_table(estimate.mean),
+            table.gaps - int((empty & table.shown & ~table.flows.observed).sum()),
+            trained,
+            estimate,
+            found,
+            table.with_values(estimate.std) if std and estimate.std is not None else None,
+            periods and add_up(periods, estimate.mean, ~given.observed, drawn(DRAWS)),
+            [as_table(values) for values in drawn(draws)] if draws else (),
+        )
 
     def estimate(
         self, table: FlowTable, *, std: bool = False, keep: bool = False, on_grid: bool = False
@@ -131,13 +169,14 @@ class Filler:
 
 
 def read_for_filling(
-    source: Any, every: str | float | None, options: Mapping[str, Any]
+    source: Any, every: str | float | None, options: Mapping[str, Any], horizon: int = 0
 ) -> FlowTable:
-    """Read a table, and with ``every`` put it on a regular grid of times."""
+    """Read a table, put it on a grid of ``every`` step, and add ``horizon`` empty steps."""
     from torch_gtsp.data.tables import read_table
 
     table = read_table(source, **options)
-    return table if every is None else table.every(every)
+    table = table if every is None else table.every(every)
+    return table.extended(horizon) if horizon else table
 
 
 def _notes(doubts: Doubts, repair: bool) -> list[str]:

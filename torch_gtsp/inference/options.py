@@ -22,6 +22,8 @@ class Options:
         reconcile: Whether to move the readings too, until the nodes balance.
         balanced: The nodes that should balance: ``"auto"``, ``"all"``, or their names.
         meter_std: The meters' standard deviations for ``reconcile``. ``None`` learns them.
+        horizon: How many steps to add after the last, and to fill.
+        period: The length of time over which totals are taken. ``None`` is a day.
     """
 
     trust: str | None = None
@@ -31,6 +33,8 @@ class Options:
     reconcile: bool = False
     balanced: str | Sequence[Any] | None = None
     meter_std: str | float | Mapping[str, float] | None = None
+    horizon: int = 0
+    period: str | float | None = None
 
     @property
     def balances(self) -> bool:
@@ -47,6 +51,7 @@ class Options:
             )
         if self.false_alarm_rate is not None:
             check_rate(self.false_alarm_rate)
+        whole_number(self.horizon, "horizon", 0)
         if self.max_gap is not None:
             whole_number(self.max_gap, "max_gap", 0)
         if self.trust is not None and not is_screened(self.trust) and self.repair:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from torch_gtsp.models.draws import draw
+from torch_gtsp.errors import whole_number
 import torch
 from torch import Tensor
 
@@ -42,6 +44,7 @@ class TrainedModel:
     _schema: Schema = field(repr=False)
     _unit: float = field(repr=False)
     _arguments: dict[str, Any] | None = field(repr=False)
+    _span: list[float] = field(default_factory=list, repr=False)  # of the training table's times
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         """A finite value for each cell of ``flows``, whose edges are matched by name.
@@ -68,6 +71,28 @@ class TrainedModel:
                 self._check_finite(part)
             return estimate
 
+    def sample(self, flows: Flows, draws: int = 20, *, seed: int = 0) -> Tensor:
+        """Plausible values for all cells, ``[draws, cells]``, whose errors go together.
+
+        Each draw keeps the readings, and their limits and balances.
+        """
+        whole_number(draws, "draws", 1)
+        return torch.stack(list(self._draws(flows, self.predict(flows, std=True), draws, seed)))
+
+    def _draws(self, flows: Flows, estimate: Estimate, count: int, seed: int) -> Iterator[Tensor]:
+        if flows.observed.all():
+            yield from [flows.value] * count
+            return
+        with seeded(0), torch.no_grad():
+            match = self._inputs(flows)
+            errors = self.model.held_out_errors(match.flows)
+            errors = _held_out_errors(self.model, match.flows) if errors is None else errors
+        if self.signal == "ratio":
+            estimate = Estimate(*(x if x is None else x.log() for x in vars(estimate).values()))
+        given, generator = additive(flows, self.signal), torch.Generator().manual_seed(seed)
+        for value in draw(given, estimate, self._on_cells(errors, flows), count, generator):
+            yield flows.value.where(flows.observed, self._of_kind(value))
+
     def describe(self) -> list[str]:
         """What was learned, in a few plain lines."""
         lines = self.model.describe()
@@ -77,8 +102,11 @@ class TrainedModel:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically."""
-        state = dict(self.model.state_dict())
-        checkpoint.write(path, "model", {**self._description(), "state_dict": state})
+        checkpoint.write(path, "model", self._content())
+
+    def _content(self) -> dict[str, Any]:
+        state, context = dict(self.model.state_dict()), self.model.context_steps()
+        return {**self._description(), "state_dict": state, "context": context, "span": self._span}
 
     def _finish(self, seed: int) -> None:
         # A resumed run has drawn fewer random numbers by now, so start from a known state again.
@@ -135,8 +163,10 @@ class TrainedModel:
         return Estimate(mean, deviation, lower.minimum(mean), upper.maximum(mean))
 
     def _as_values(self, found: Tensor, flows: Flows, sign: Tensor) -> Tensor:
-        """Values of the table's kind."""
-        values = self._on_cells(found, flows) * sign
+        """Values in the table's unit and orientation, and of its kind."""
+        return self._of_kind(self._on_cells(found, flows) * sign)
+
+    def _of_kind(self, values: Tensor) -> Tensor:
         if self.signal == "count":
             values = values.round().clamp_min(0) + 0.0  # adding zero turns -0.0 into 0.0
         elif self.signal == "ratio":
@@ -163,7 +193,8 @@ def prepare_model(model: Imputer, graphs: Sequence[Flows], signal: str, seed: in
         _allow_many_graphs(model)
     first = additive(graphs[0], signal)
     unit = 1.0 if signal == "count" or model.rescales else _unit(first)
-    trained = TrainedModel(model, signal, Schema.of(first), unit, _plain_arguments(model))
+    span = first.grid.times[[0, -1]].tolist()
+    trained = TrainedModel(model, signal, Schema.of(first), unit, _plain_arguments(model), span)
     trained._prepare(graphs, seed)
     return trained
 
@@ -210,12 +241,20 @@ def _for_autograd(flows: Flows) -> Flows:
     return replace(flows, edge_index=ends, edge=edge, value=flows.value.clone(), time=time)
 
 
+def _held_out_errors(model: Imputer, flows: Flows) -> Tensor:
+    """The errors on some readings that are hidden in runs like the gaps, and NaN in other cells."""
+    held = hold_out(flows, torch.Generator().manual_seed(0), _HELD_OUT_SHARE, gap_length(flows))
+    found = model.predict(flows.hide(held)).mean if held.any() else flows.value
+    return (flows.value - found).masked_fill(~held, torch.nan)
+
+
 def _held_out_std(model: Imputer, flows: Flows) -> Tensor:
     """Each edge's root mean square error, drawn toward the overall one where it has few cells."""
-    held = hold_out(flows, torch.Generator().manual_seed(0), _HELD_OUT_SHARE, gap_length(flows))
+    errors = _held_out_errors(model, flows)
+    held = ~errors.isnan()
     if not held.any():
         return flows.value.nanmean().abs().expand_as(flows.value)
-    squares = (model.predict(flows.hide(held)).mean - flows.value)[held].square()
+    squares = errors[held].square()
     total = torch.bincount(flows.edge[held], squares, flows.num_edges)
     count = torch.bincount(flows.edge[held], minlength=flows.num_edges)
     return ((total + squares.mean()) / (count + 1)).sqrt()[flows.edge]

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
-from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.nn import HodgePosterior, HodgeSolve
 from torch_gtsp.topology import CellComplex
 
@@ -70,7 +69,7 @@ class Balances:
     def kept(self, flows: Flows, estimate: Estimate, lower: Tensor, upper: Tensor) -> Estimate:
         """``estimate``, with gaps moved where it balances less closely than the readings do.
 
-        Each edge stays within ``lower`` and ``upper``, and keeps the one sign of its readings.
+        Each edge stays within ``lower`` and ``upper``.
         """
         if not self.nodes.any():
             return estimate
@@ -93,11 +92,6 @@ class Balances:
             (values - values.nanmean(0)).square().nanmean(0).sqrt().where(known, _UNKNOWN * size)
         )
         deviation = spread.nan_to_num().clamp_min(1e-6 * size) * readings[steps].isnan()
-        positive = ~(readings < 0).any(0) & (known | never_negative(readings))
-        lower, upper = (
-            lower.where(~positive, lower.clamp_min(0)),
-            upper.where((readings > 0).any(0) | positive | ~known, upper.clamp_max(0)),
-        )
         bounds = (
             lower.minimum(values[steps].nan_to_num()),
             upper.maximum(values[steps].nan_to_num()),

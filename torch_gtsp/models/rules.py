@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from torch_gtsp.data.scaling import never_negative
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import counted
 
 _FEWEST = 3  # readings at a limit, or pairs that keep a rule: two may agree by luck
+_ONE_SIGN = 20  # readings of one sign, which show that an edge has no other
 _PILE_UP = 3  # times as many readings lie at a limit as in a band of that width just inside it
 _BANDS = 5  # how many such bands are counted
 _NOISY_LIMIT = 0.01, 0.2  # a limit with noise: this part of the range has this share of readings
@@ -75,6 +77,17 @@ class Rules(torch.nn.Module):
             low, high = (end.to(value).clamp(lower, upper) for end in (found.lower, found.upper))
             found = replace(found, lower=low.minimum(mean), upper=high.maximum(mean))
         return found.with_readings(flows)
+
+    def bounds(self, flows: Flows) -> tuple[Tensor, Tensor]:
+        """Each edge's limits, narrowed to the one sign that its readings have, if they do."""
+        forth, back = (_per_edge(flows, way * flows.value > 0) > 0 for way in (1, -1))
+        unsigned = never_negative(flows.value)
+        shown = (flows.readings_per_edge >= _ONE_SIGN) | unsigned
+        lower, upper = self.lower.cpu(), self.upper.cpu()
+        return (
+            lower.where(~(shown & (forth | unsigned) & ~back), lower.clamp_min(0)),
+            upper.where(~(shown & back & ~forth), upper.clamp_max(0)),
+        )
 
     def describe(self) -> list[str]:
         """The rules, in a line. A limit of zero goes without saying."""

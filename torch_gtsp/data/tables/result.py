@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -46,14 +47,14 @@ class FilledTable:
                 frame.columns = sheet.frame.columns.copy()
         return frame
 
-    def _extended(self, columns: Mapping[str, Any]) -> FilledTable:
+    def with_columns(self, columns: Mapping[str, Any]) -> FilledTable:
         """The table with more columns. A name that is taken gets a prefix."""
         labels = list(self._sheet.labels)
         for name in columns:
             while name in labels:
                 name = f"new_{name}"
             labels.append(name)
-        every = [*self._sheet.columns, *columns.values()]
+        every = [*self._sheet.columns, *(pd.Series(np.asarray(x)) for x in columns.values())]
         sheet = replace(self._sheet, labels=labels, columns=every, preamble=None)
         return FilledTable(sheet, self._digits)
 

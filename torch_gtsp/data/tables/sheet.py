@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -122,6 +122,26 @@ class Sheet:
         lines = None if self.lines is None else self.lines[rows]
         frame = None if self.frame is None else self.frame[rows]
         return replace(self, columns=columns, lines=lines, frame=frame)
+
+    def with_rows(self, count: int, given: Mapping[int, Any]) -> Sheet:
+        """The sheet with more rows, which are empty but in the ``given`` columns."""
+        columns, rows = [], pd.RangeIndex(len(self) + count)
+        for place, column in enumerate(self.columns):
+            more = given.get(place)
+            if more is None and place < self.levels and column.dtype.kind in "iu":
+                more = pd.Series(column.max() + 1 + np.arange(count))
+            whole = column if more is None else pd.concat([column, more], ignore_index=True)
+            columns.append(whole.reindex(rows))
+        frame = self.frame
+        if frame is not None:
+            levels = pd.MultiIndex.from_arrays(columns[: self.levels] or [rows])
+            index = levels if self.levels > 1 else levels.get_level_values(0)
+            frame = frame.iloc[rows.to_numpy().clip(max=len(self) - 1)]
+            frame = frame.set_axis(index.set_names(frame.index.names))
+        lines = self.lines
+        if lines is not None:
+            lines = np.append(lines, lines.max() + 1 + np.arange(count))
+        return replace(self, columns=columns, frame=frame, lines=lines)
 
     def check_named(self, column: int) -> None:
         """Raise unless each row has a name in this column."""

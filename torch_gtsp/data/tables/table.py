@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
+from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.files.workbook import check_text
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.result import FilledTable, check_format
@@ -29,7 +30,8 @@ from torch_gtsp.data.tables.sheet import (
     matches,
 )
 from torch_gtsp.data.tables.times.entries import Times
-from torch_gtsp.data.tables.times.regular import regular_times
+from torch_gtsp.data.tables.times.regular import later_times, periods_of, regular_times
+from torch_gtsp.data.tables.times.spelling import spelt_like
 from torch_gtsp.errors import InputError
 
 if TYPE_CHECKING:
@@ -139,21 +141,73 @@ class FlowTable:
         Its ``flows`` keep all readings, and gain an empty cell wherever the grid has none. Its
         results list the grid alone, and have no extra columns.
         """
-        flows, edges = self.flows, self.flows.num_edges
-        if self._times is None or flows.time is None:
-            raise InputError("A static table has no times, so it can't be put on a regular grid.")
-        grid = regular_times(self._times, step, edges)
-        when = np.concatenate([flows.time.numpy(), grid])
-        steps, place = np.unique(when, return_inverse=True)
-        old = place[: len(flows.edge)] * edges + flows.edge.numpy()
-        new = place[len(flows.edge) :, None] * edges + np.arange(edges)
-        slots, cell = np.unique(np.concatenate([old, new.ravel()]), return_inverse=True)
-        value = np.full(len(slots), np.nan)
-        value[cell[: len(old)]] = flows.value.numpy()
-        edge, time = torch.from_numpy(slots % edges), torch.from_numpy(steps[slots // edges])
-        flows = replace(flows, edge=edge, time=time, value=torch.from_numpy(value))
+        times = self._timed("be put on a regular grid")
+        return self._at(regular_times(times, step, self.flows.num_edges))
 
-        sheet, layout, cell = self._on_grid(self._times.show(grid), cell[len(old) :], value)
+    def extended(self, steps: int) -> FlowTable:
+        """The table with so many empty steps after its last.
+
+        Where their times can't be spelt as the table's are, it is laid out as ``every`` does.
+        """
+        times, flows, layout, sheet = self._timed("go on"), self.flows, self._layout, self._sheet
+        limits.check_shape(len(flows.value) + steps * flows.num_edges, 1)
+        later = later_times(times, steps)
+        spelt = [spelt_like(sheet.columns[place], times, later) for place in layout.time[:1]]
+        if layout.kind not in ("wide", "long") or layout.time[1:] or any(x is None for x in spelt):
+            return self._at(np.append(np.unique(times.values[~np.isnan(times.values)]), later))
+        # Each new row is like the last one, or in a long table like the last one of its edge.
+        edge = np.append(flows.edge.numpy(), -1)[self._cell]
+        last = np.flatnonzero((edge >= 0).any(0))[::-1]
+        last = np.sort(last[np.unique(edge[:, last].max(0), return_index=True)[1]])
+        rows, step = np.tile(last, steps), np.arange(steps).repeat(len(last))
+        new = np.where(edge[:, rows] < 0, -1, len(flows.value) + step * flows.num_edges + edge[:, rows])
+        given = {place: sheet.columns[place].iloc[rows] for place in layout.ends}
+        given |= {place: x.iloc[step] for place, x in zip(layout.time, spelt, strict=True)}
+        digits = self._digits
+        if digits is not None:
+            old = np.arange(self._cell.size).reshape(self._cell.shape)
+            places = np.hstack([old, np.full(new.shape, -1)]).ravel()
+            digits = blanked(digits.take(places.clip(0)), places < 0)
+        lead = None if times.lead is None else np.append(times.lead, times.lead[rows])
+        return replace(
+            self,
+            flows=_with_cells(flows, later)[0],
+            _sheet=sheet.with_rows(len(rows), given),
+            _times=replace(times, values=np.append(times.values, later[step])[None], lead=lead),
+            _cell=np.hstack([self._cell, new]),
+            _given=np.hstack([self._given, np.full(new.shape, np.nan)]),
+            _digits=digits,
+        )
+
+    def periods(self, length: str | float | timedelta) -> tuple[Tensor, FilledTable]:
+        """Groups of cells by edge and by period, such as ``"1D"``, on the table's own clock.
+
+        Returns:
+            The group of each cell, or -1 for one with no entry; and a table of the groups, with
+            the ``time`` at which each starts, its ``source`` and its ``target``.
+        """
+        times, flows, shown = self._timed("be added up by period"), self.flows, self.shown.numpy()
+        assert flows.time is not None
+        starts, period = periods_of(times, flows.time.numpy()[shown], length, 1)
+        group = np.full(len(shown), -1)
+        keys, group[shown] = np.unique(
+            period * flows.num_edges + flows.edge.numpy()[shown], return_inverse=True
+        )
+        when = starts.iloc[keys // flows.num_edges].reset_index(drop=True)
+        columns = [when, *self._end_columns(keys % flows.num_edges)]
+        return torch.from_numpy(group), FilledTable(Sheet(["time", "source", "target"], columns))
+
+    def _timed(self, purpose: str) -> Times:
+        if self._times is None:
+            raise InputError(f"A static table has no times, so it can't {purpose}.")
+        return self._times
+
+    def _at(self, grid: Floats) -> FlowTable:
+        """A table with a row at each of these times, and no other."""
+        assert self._times is not None
+        flows, cell = _with_cells(self.flows, grid)
+        value = flows.value.numpy()
+        sheet, layout, cell = self._on_grid(self._times.show(grid), cell, value)
         sheet.notes.extend(self._sheet.notes)
         return FlowTable(flows, sheet, layout, self._times, cell, value[cell], None, self._paths)
 
@@ -224,7 +278,7 @@ class FlowTable:
             columns += [pd.Series(x.cpu().double().numpy()) for x in flat.values()]
             return FilledTable(Sheet(labels, columns))
         filled = self.filled(flat.pop("flow"))
-        return filled._extended({name: pd.Series(self._entries(x)[0]) for name, x in flat.items()})
+        return filled.with_columns({name: self._entries(x)[0] for name, x in flat.items()})
 
     def check_output(self, path: str | os.PathLike[str]) -> None:
         """Raise ``InputError`` unless this table's results could be written to ``path``."""
@@ -271,6 +325,20 @@ class FlowTable:
     def _end_columns(self, edges: Integers) -> list[Any]:
         nodes = pd.array(self.flows.nodes, dtype="string[pyarrow]")
         return [pd.Series(nodes.take(end[edges])) for end in self.flows.edge_index.numpy()]
+
+
+def _with_cells(flows: Flows, times: Floats) -> tuple[Flows, Integers]:
+    """The flows with a cell for each edge at each of these times, and those cells."""
+    assert flows.time is not None
+    edges, count = flows.num_edges, len(flows.edge)
+    steps, place = np.unique(np.concatenate([flows.time.numpy(), times]), return_inverse=True)
+    old = place[:count] * edges + flows.edge.numpy()
+    new = place[count:, None] * edges + np.arange(edges)
+    slots, cell = np.unique(np.concatenate([old, new.ravel()]), return_inverse=True)
+    value = np.full(len(slots), np.nan)
+    value[cell[:count]] = flows.value.numpy()
+    edge, time = torch.from_numpy(slots % edges), torch.from_numpy(steps[slots // edges])
+    return replace(flows, edge=edge, time=time, value=torch.from_numpy(value)), cell[count:]
 
 
 def _fill(column: Any, complete: Floats, gaps: Booleans, counts: bool) -> Any:

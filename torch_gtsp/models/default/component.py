@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from torch_gtsp.models.rules import Rules
 import torch
 from torch import Tensor, nn
 
@@ -20,7 +21,6 @@ from torch_gtsp.models.default.temporal.forecast import forecast
 from torch_gtsp.models.default.temporal.stage import TemporalStage, same_cells
 from torch_gtsp.models.interpolation import NearestReadings
 
-_ONE_WAY = 20  # readings of one sign, which show that an edge has no other
 _FARTHEST = 20_000  # steps ahead; later ones get the forecast of that step
 
 
@@ -91,24 +91,10 @@ class Component(nn.Module):
             found[:, ~past] = _forecast(
                 flows.select(past).with_values(found[0, past]), flows.select(~past)
             )
-        # An edge that has flowed only one way goes on so. One with no reading does as the others.
-        ways = [
-            flows.edge[flows.value * way > 0].bincount(minlength=flows.num_edges) > 0
-            for way in (1, -1)
-        ]
-        unsigned = self.floor == 0 and never_negative(flows.value)
-        lower, upper = (
-            torch.where(only, 0, end)
-            for only, end in (
-                ((ways[0] | unsigned) & ~ways[1], -torch.inf),
-                (ways[1] & ~ways[0], torch.inf),
-            )
-        )
-        steady = (flows.readings_per_edge >= _ONE_WAY) | unsigned
-        return (
-            found.clamp(lower[flows.edge], upper[flows.edge]).where(steady[flows.edge], found)
-            * self.unit
-        )
+        lower, upper = Rules(flows.num_edges).bounds(flows)
+        if self.floor < 0:  # it has seen both signs, so an edge with no reading may have either
+            lower = lower.masked_fill(flows.readings_per_edge == 0, -torch.inf)
+        return found.clamp(lower[flows.edge], upper[flows.edge]) * self.unit
 
     def held_out_errors(self, flows: Flows) -> Tensor | None:
         past = _past(flows)

@@ -120,9 +120,7 @@ class HodgePrior(Imputer):
             trusted, Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
         )
         if self.signal == "real" and self.checkpoint_format > 2:
-            estimate = find_balances(trusted).kept(
-                trusted, estimate, self.rules.lower, self.rules.upper
-            )
+            estimate = find_balances(trusted).kept(trusted, estimate, *self.rules.bounds(trusted))
         return estimate.turned(self.turned[flows.edge]).with_readings(flows)
 
     def held_out_errors(self, flows: Flows) -> Tensor | None:

@@ -42,7 +42,7 @@ class Times:
     """Times, or NaN for one that never was. If ``dated``, seconds since 1970, shown in ``zone``.
 
     They are ``shifting`` if their offsets change and no zone says by what rule, and ``implied`` if
-    they only count the rows.
+    they only count the rows. Shifting ones have each time's ``lead`` over UTC.
     """
 
     values: Floats
@@ -50,6 +50,14 @@ class Times:
     zone: Any = None
     shifting: bool = False
     implied: bool = False
+    lead: Floats | None = None
+
+    def on_the_wall(self, values: Floats) -> Floats:
+        """Shifting times as the table's own clock showed them."""
+        assert self.lead is not None
+        known, first_of = np.unique(self.values, return_index=True)
+        last = np.searchsorted(known, values, side="right").clip(1) - 1
+        return np.asarray(values + self.lead[first_of[last]])
 
     def show(self, values: Floats) -> Any:
         """Times of this kind, as a pandas Series."""
@@ -224,4 +232,4 @@ def _settle_zone(
         )
     shifting = bool((lead != lead[0]).any())
     shown = timezone(timedelta(seconds=0 if shifting else float(lead[0])))
-    return Times(wall - lead, True, shown, shifting)
+    return Times(wall - lead, True, shown, shifting, lead=lead if shifting else None)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from torch_gtsp.data.flows import DAY, Flows
 from torch_gtsp.data.tables import limits
-from torch_gtsp.data.tables.sheet import Floats, as_text, first
+from torch_gtsp.data.tables.sheet import Floats, Integers, as_text, first
 from torch_gtsp.data.tables.times.entries import Times
 from torch_gtsp.data.tables.times.zones import to_moments, to_seconds
 from torch_gtsp.errors import InputError, counted
@@ -40,7 +40,8 @@ def regular_times(times: Times, every: str | float | timedelta, edges: int) -> F
         ends = pd.DatetimeIndex(times.show(np.array([low, high])))
         start, stop = ends.tz_localize(None).to_numpy().astype("datetime64[M]")
         days = pd.DatetimeIndex(np.arange(start, stop + 1, int(months[1] or 1)).astype("M8[us]"))
-        return _midnights(days, ends.tz)
+        limits.check_shape(len(days) * edges, 1)
+        return _on_the_clock(days, ends.tz)
     step = _step(every, times)
     if (high - low) / step * edges > limits.MAX_CELLS:
         raise InputError(
@@ -58,13 +59,45 @@ def regular_times(times: Times, every: str | float | timedelta, edges: int) -> F
         wall = to_seconds(ends.tz_localize(None))
         if step % DAY == 0:
             days = to_moments(np.arange(wall[0] // DAY * DAY, wall[1] + 1e-6, step))
-            return _midnights(days, ends.tz)
+            return _on_the_clock(days, ends.tz)
         origin = round(low - wall[0] % DAY)
     start, stop = (math.floor((end - origin) / step + 1e-6) for end in (low, high))
     # Rounded, so that three steps of 0.1 meet a reading at 0.3.
     digits = 6 if times.dated else 9 - math.floor(math.log10(step))
     steps = start + np.arange(stop - start + 1, dtype=np.float64)
     return np.unique([round(time, digits) for time in (origin + step * steps).tolist()])
+
+
+def later_times(times: Times, count: int) -> Floats:
+    """So many times after the last, at the usual step. Days and months follow the calendar."""
+    steps = np.unique(times.values[~np.isnan(times.values)])
+    if len(steps) < 2:
+        raise InputError("The table has one time, so it has no step to go on by.")
+    step, ahead = float(np.sort(np.diff(steps))[(len(steps) - 2) // 2]), np.arange(1, count + 1)
+    if not times.dated or step < 0.9 * DAY:
+        return np.asarray((steps[-1] + step * ahead).round(9 - math.floor(math.log10(step))))
+    moments = pd.DatetimeIndex(times.show(steps))
+    wall, months = moments.tz_localize(None), round(step / (30.44 * DAY))
+    if months and wall.is_month_end.all():
+        offsets = [pd.offsets.MonthEnd(months * n) for n in ahead]
+    elif months and (wall.day == wall.day[0]).all():
+        offsets = [pd.DateOffset(months=months * n) for n in ahead.tolist()]
+    elif round(step / DAY) == 1 and len(wall) > 7 and (wall.dayofweek < 5).all():
+        offsets = [pd.offsets.BDay(n) for n in ahead]
+    else:
+        offsets = list(pd.to_timedelta(np.median(np.diff(to_seconds(wall))) * ahead, unit="s"))
+    return _on_the_clock(pd.DatetimeIndex([wall[-1] + offset for offset in offsets]), moments.tz)
+
+
+def periods_of(
+    times: Times, values: Floats, period: str | float | timedelta, edges: int
+) -> tuple[Any, Integers]:
+    """The start of each period, as a Series, and the period that each of ``values`` lies in."""
+    if times.shifting:
+        values = times.on_the_wall(values)
+    whole = Times(values, times.dated, None if times.shifting else times.zone, False, times.implied)
+    starts = regular_times(whole, period, edges)
+    return whole.show(starts), np.searchsorted(starts, values + 1e-9, side="right").clip(1) - 1
 
 
 def absent_steps(times: Times, flows: Flows, edges: int) -> str | None:
@@ -120,7 +153,7 @@ def absent_steps(times: Times, flows: Flows, edges: int) -> str | None:
     return f"{note} --every {size:.12g}{unit or ''}{zone} adds them, and fills them."
 
 
-def _midnights(days: Any, zone: Any) -> Floats:
+def _on_the_clock(days: Any, zone: Any) -> Floats:
     return to_seconds(days.tz_localize(zone, np.ones(len(days), bool), "shift_forward"))
 
 
