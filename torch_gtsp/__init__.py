@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torch_gtsp.algebra import class_norm, homology
     from torch_gtsp.hodge import hodge_decompose, hodge_learn
     from torch_gtsp.topology import CellComplex
-    from torch_gtsp.training import check, impute
+    from torch_gtsp.training import check, impute, sample
 
 __version__ = "0.2.0"
 
@@ -45,6 +45,7 @@ __all__ = [
     "nn",
     "plot",
     "pyg",
+    "sample",
     "testing",
     "topology",
     "training",
@@ -58,13 +59,14 @@ _HOMES = {
     "hodge_learn": "hodge",
     "homology": "algebra",
     "impute": "training",
+    "sample": "training",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or name == "sklearn":  # which needs scikit-learn, so * leaves it out
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

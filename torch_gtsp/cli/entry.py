@@ -39,6 +39,9 @@ settings:
   reconcile=true           move the readings too, until the nodes balance
   balanced=A,B             those nodes; or auto, or all
   max_gap=N                leave gaps of more than N steps empty
+  horizon=N                add N rows after the last, and fill them
+  period=1D                the length of time that --totals adds up
+  false_alarm_rate=P       the share of a clean table's readings that may be doubted
   model=NAME  seed=N       another model, or another random draw
   edges=FILE               a table of links (id, two ends, features), for flows named by id
   edge_pattern=PATTERN     how headers name their edges, as in 'E_{source}-{target}_ID'
@@ -47,8 +50,8 @@ settings:
 
 
 _CHECK = """\
-The table is as for impute, and so are signal= and the options for reading it.
-OUT has a row for each doubtful reading: time, source, target, flow, expected and kind."""
+The table is as for impute, and so are signal=, false_alarm_rate= and the options for reading.
+OUT has a row for each doubtful reading: time, source, target, flow, expected, kind and score."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -123,6 +126,7 @@ def _parse(argv: Sequence[str]) -> Namespace:
         command.add_argument("--every", metavar="STEP", help="use a regular grid, such as 15min")
         command.add_argument("--checkpoint", metavar="FILE", help="fill with this trained model")
     impute.add_argument("--std", metavar="FILE", help="write each value's standard deviation")
+    impute.add_argument("--totals", metavar="FILE", help="write daily totals, with 90%% intervals")
     impute.add_argument("--save-checkpoint", metavar="FILE", help="keep the trained model")
     decompose.add_argument("--hollow", action="store_true", help="leave the triangles unfilled")
     for command in (train, impute, decompose):

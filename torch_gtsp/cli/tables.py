@@ -12,6 +12,7 @@ from torch_gtsp.data import InputError
 from torch_gtsp.data.output import as_path, check_writable
 from torch_gtsp.data.tables import FlowTable
 from torch_gtsp.data.tables.options import READ_OPTIONS
+from torch_gtsp.data.tables.result import check_format
 from torch_gtsp.errors import counted
 from torch_gtsp.hodge import HodgeParts, hodge_decompose
 from torch_gtsp.inference.checking import find_doubts, report_on
@@ -23,20 +24,27 @@ _MOST_EDGES = 30  # that check prints
 
 
 def impute(arguments: Namespace) -> None:
-    kept = arguments.save_checkpoint
-    _check_distinct(arguments, {"--std": arguments.std, "--save-checkpoint": kept})
-    if kept is not None:
-        check_writable(kept)
+    kept, totals = arguments.save_checkpoint, arguments.totals
+    _check_distinct(
+        arguments, {"--std": arguments.std, "--save-checkpoint": kept, "--totals": totals}
+    )
+    for path in (kept, totals):
+        if path is not None:
+            check_writable(path)
+    if totals is not None:
+        check_format(totals, ["total"], 0)
     settings = _settings(arguments, arguments.output, arguments.std)
     source = settings.model_source(arguments.checkpoint)
     table = _read(arguments, settings, arguments.output, arguments.std)
     std = arguments.std is not None or arguments.plot is not None
     with closing(Reporter()) as report:
-        filler = Filler(source, settings.options, report.say, report)
-        filling = filler.fill(table, std=std, keep=kept is not None)
+        filler = Filler(source, settings.options, report.say, report, settings.seed)
+        filling = filler.fill(table, std=std, keep=kept is not None, totals=totals is not None)
     filling.table.write(arguments.output)
     if arguments.std is not None and filling.std is not None:
         filling.std.write(arguments.std)
+    if filling.totals is not None:
+        filling.totals.write(totals)
     if kept is not None:
         filling.trained.save(kept)
     if arguments.plot is not None:
@@ -156,8 +164,10 @@ def _settings(arguments: Namespace, *outputs: str | None) -> Settings:
 
 
 def _read(arguments: Namespace, settings: Settings, *outputs: str | None) -> FlowTable:
-    files = _inputs(arguments)
-    table = read_for_filling(files if files[1:] else files[0], arguments.every, settings.reading)
+    files, horizon = _inputs(arguments), settings.options.horizon
+    table = read_for_filling(
+        files if files[1:] else files[0], arguments.every, settings.reading, horizon
+    )
     for path in outputs:
         if path is not None:
             table.check_output(path)

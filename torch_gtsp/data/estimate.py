@@ -40,6 +40,13 @@ class Estimate(TensorRecord):
         std = None if self.std is None else self.std.to(value).masked_fill(observed, 0)
         return Estimate(value.where(observed, self.mean.to(value)), std, lower, upper)
 
+    def within(self, flows: Flows, cells: Tensor) -> Estimate:
+        """As an estimate of ``flows``, whose other cells than these are all observed."""
+        parts = (
+            x if x is None else flows.value.masked_scatter(cells, x) for x in vars(self).values()
+        )
+        return Estimate(*parts).with_readings(flows)
+
     def turned(self, cells: Tensor) -> Estimate:
         """The estimate of the same flows, with these cells' edges listed the other way round."""
         lower, upper = self.lower, self.upper

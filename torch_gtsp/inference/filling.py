@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.inference.totals import DRAWS, add_up
 from torch_gtsp.errors import InputError, counted
 from torch_gtsp.inference.doubts import Doubts, screen_signal
 from torch_gtsp.inference.gaps import Gaps
@@ -20,6 +19,7 @@ from torch_gtsp.inference.options import Options
 from torch_gtsp.inference.reconciling import empty_edges, reconciled
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.stored import StoredModel
+from torch_gtsp.inference.totals import DRAWS, add_up
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import EdgeMean, Estimate, Imputer, Screening
 from torch_gtsp.models.base import Report, silent
@@ -137,8 +137,10 @@ class Filler:
         """A model for ``table``, its value for each cell or ``on_grid``, and what was doubted."""
         source, repair = self.source, self.options.repair or self.options.reconcile
         table.flows.grid  # noqa: B018 (made now, it is shared by the copies of the flows)
-        found = self._screen(table)
-        given, trusted = (f.on_grid() if on_grid else f for f in (table.flows, found.trusted))
+        whole = repair or on_grid or self.options.balances
+        near = None if whole or isinstance(source, UntrainedModel) else source.context(table.flows)
+        found, trusted = self._screen(table, near)
+        given, trusted = (f.on_grid() if on_grid else f for f in (table.flows, trusted))
         has_gaps = table.gaps or ((on_grid or std) and not given.observed.all())
         has_work = bool(has_gaps or (repair and len(found.cells)))
         # A model that can generalize afterwards fills the table as if it were not to be kept.
@@ -154,18 +156,24 @@ class Filler:
             if later and isinstance(source, UntrainedModel):
                 with seeded(0):
                     trained.model.generalize(source.steps)
+        if near is not None:
+            estimate = estimate.within(given, near)
         return trained, estimate if repair else estimate.with_readings(given), found
 
-    def _screen(self, table: FlowTable) -> Screening:
-        """Screen once, here, so that the notes and a repair know what was left out."""
-        options = self.options
+    def _screen(self, table: FlowTable, near: Tensor | None) -> tuple[Screening, Flows]:
+        """What is doubted among the cells that are ``near``, or all, and those cells without it.
+
+        It is done once, here, so that the notes and a repair know what was left out.
+        """
+        options, flows = self.options, table.flows if near is None else table.flows.select(near)
         if not (self.source.model.screens or options.repair or options.trust == "screened"):
-            return Screening.trusting(table.flows)
+            return Screening.trusting(table.flows), flows
         rate = options.false_alarm_rate or self.source.model.arguments.get("false_alarm_rate")
-        found = screen_signal(table.flows, self.source.signal, rate)
+        part = screen_signal(flows, self.source.signal, rate)
+        found = part if near is None else part.within(table.flows, near)
         for line in _notes(Doubts(table, found), options.repair or options.reconcile):
             self.say(line)
-        return found
+        return found, part.trusted
 
 
 def read_for_filling(

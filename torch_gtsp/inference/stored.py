@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import PathLike
@@ -16,6 +18,8 @@ from torch_gtsp.inference.signals import SIGNALS, check_flows
 from torch_gtsp.inference.trained import TrainedModel
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report
+
+_FORECAST_CONTEXT = 4  # times a gap's, since a forecast learns its profile from the table itself
 
 
 class StoredModel:
@@ -51,6 +55,18 @@ class StoredModel:
     def read(cls, path: PathLike, model: Imputer | None = None) -> StoredModel:
         """Open a checkpoint, running no code from it."""
         return cls(checkpoint.read(path, "model"), model, path)
+
+    def context(self, flows: Flows) -> Tensor | None:
+        """The cells that are near enough to a gap to matter, if there are others."""
+        steps, times = self._stored.get("context"), flows.grid.times
+        # The table that it was trained on is filled as it was then.
+        if not steps or flows.observed.all() or self._stored["span"] == times[[0, -1]].tolist():
+            return None
+        gaps, readings = flows.grid.step[~flows.observed], flows.grid.step[flows.observed]
+        if len(readings) and gaps.max() > readings.max():
+            steps *= _FORECAST_CONTEXT
+        near = (flows.grid.step >= gaps.min() - steps) & (flows.grid.step <= gaps.max() + steps)
+        return None if near.all() else near
 
     def prepared(self, graphs: Sequence[Flows]) -> TrainedModel:
         """The model with its parameters made for ``graphs``, and ready for its state."""

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from torch_gtsp.models.draws import draw
-from torch_gtsp.errors import whole_number
 import torch
 from torch import Tensor
 
@@ -16,12 +14,14 @@ from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.estimate import NINETY_PERCENT
 from torch_gtsp.data.output import PathLike
+from torch_gtsp.errors import whole_number
 from torch_gtsp.inference import checkpoint
 from torch_gtsp.inference.divergence import TrainingDivergedError
 from torch_gtsp.inference.matching import Match, Schema
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.signals import additive, check_flows
 from torch_gtsp.models import BatchImputer, Estimate, Imputer, typical_size
+from torch_gtsp.models.draws import draw
 from torch_gtsp.models.holdout import gap_length, hold_out
 
 _HELD_OUT_SHARE = 0.15  # to measure the error of a model that knows none: few, so gaps hardly grow

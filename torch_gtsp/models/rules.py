@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from torch_gtsp.data.scaling import never_negative
 import torch
 from torch import Tensor
 
 from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
+from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.errors import counted
 
 _FEWEST = 3  # readings at a limit, or pairs that keep a rule: two may agree by luck

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import torch
@@ -95,6 +95,15 @@ class Screening:
             for f in (self.flows, flows)
         )
         return all(map(Tensor.equal, ours, theirs))
+
+    def within(self, flows: Flows, cells: Tensor) -> Screening:
+        """As a screening of ``flows``, of which it has seen the cells where the mask is true."""
+        place = cells.nonzero()[:, 0]
+        imbalances = tuple(
+            replace(each, first=int(place[each.first]), last=int(place[each.last]))
+            for each in self.imbalances
+        )
+        return replace(self, flows=flows, cells=place[self.cells], imbalances=imbalances)
 
     def restore(self, estimate: Estimate) -> Estimate:
         """An estimate made from ``trusted``, with every observed value as it was read."""

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torch_gtsp.inference.divergence import TrainingDivergedError
     from torch_gtsp.inference.trained import TrainedModel
     from torch_gtsp.models.schedule import WarmupCosine
-    from torch_gtsp.training.api import fit, impute, load, train
+    from torch_gtsp.training.api import fit, impute, load, sample, train
     from torch_gtsp.training.experiment.scores import relative_squared_error
     from torch_gtsp.training.modules.flow_data import FlowDataModule
     from torch_gtsp.training.modules.imputation import ImputationModule
@@ -32,6 +32,7 @@ __all__ = [
     "load",
     "make_trainer",
     "relative_squared_error",
+    "sample",
     "train",
 ]
 
@@ -42,7 +43,7 @@ __getattr__ = lazy_names(
         "inference.divergence": "TrainingDivergedError",
         "inference.trained": "TrainedModel",
         "models.schedule": "WarmupCosine",
-        "training.api": "fit impute load train",
+        "training.api": "fit impute load sample train",
         "training.experiment.scores": "relative_squared_error",
         "training.modules.flow_data": "FlowDataModule",
         "training.modules.imputation": "ImputationModule",

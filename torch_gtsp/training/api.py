@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import PathLike
-from torch_gtsp.inference.filling import Filler, read_for_filling
+from torch_gtsp.errors import whole_number
+from torch_gtsp.inference.filling import Filler, Filling, read_for_filling
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.trained import TrainedModel
 from torch_gtsp.models.base import silent
@@ -27,8 +28,9 @@ def impute(
     checkpoint: PathLike | None = None,
     repair: bool = False,
     max_gap: int | None = None,
+    totals: bool = False,
     **overrides: Any,
-) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+) -> pd.DataFrame | tuple[pd.DataFrame, ...]:
     """Fill the empty cells of a wide, long or static table, as ``gtsp impute`` does.
 
     It prints nothing, writes no files, and changes neither ``table`` nor any random state.
@@ -40,13 +42,16 @@ def impute(
         checkpoint: A trained model to apply, instead of training one on ``table``.
         repair: Whether to replace the doubtful readings too. ``check`` lists them.
         max_gap: Gaps of more than this many steps stay empty.
+        totals: Whether to return one more table, of each edge's total in each ``period``, by
+            default ``"1D"``, with a 90% interval.
         **overrides: Options for reading, such as ``dates="dmy"``, and settings as for ``fit``.
             With ``trust="all"`` the default model learns from doubtful readings too, and with
             ``trust="screened"`` no model does. ``reconcile=True`` moves the readings too, until
             the ``balanced`` nodes balance, each by as little as ``meter_std`` suggests.
+            ``horizon=N`` adds N rows after the last, and fills them.
 
     Returns:
-        A table with the same rows and columns, or that and its standard deviations. Its
+        A table with the same rows and columns, or that and those asked for. Its
         ``attrs["gtsp"]`` lists what was assumed and what was learned.
 
     Examples:
@@ -55,17 +60,56 @@ def impute(
         >>> impute(table, model="linear")["A->B"].tolist()
         [1.0, 3.0, 5.0]
     """
-    if std not in (True, False):
-        raise TypeError(f"std must be True or False, but is {std!r}. impute writes no files.")
-    with seeded(0):
-        settings = Settings.of_keywords({"repair": repair, "max_gap": max_gap, **overrides})
-        source = settings.model_source(checkpoint)
-        read = read_for_filling(table, every, settings.reading)
-        notes = read.notes
-        filling = Filler(source, settings.options, notes.append).fill(read, std=std)
+    for name, value in {"std": std, "totals": totals}.items():
+        if value not in (True, False):
+            raise TypeError(
+                f"{name} must be True or False, but is {value!r}. impute writes no files."
+            )
+    keywords = {"repair": repair, "max_gap": max_gap, **overrides}
+    filling, notes = _fill(table, every, checkpoint, keywords, std=std, totals=totals)
     filled = filling.table.frame
     filled.attrs = {**filled.attrs, "gtsp": notes}
-    return filled if filling.std is None else (filled, filling.std.frame)
+    more = [part.frame for part in (filling.std, filling.totals) if part is not None]
+    return (filled, *more) if more else filled
+
+
+def sample(
+    table: pd.DataFrame | PathLike | Sequence[PathLike],
+    draws: int = 20,
+    *,
+    every: str | float | None = None,
+    checkpoint: PathLike | None = None,
+    **overrides: Any,
+) -> list[pd.DataFrame]:
+    """So many filled tables, each a plausible whole, with the settings of ``impute``.
+
+    Errors go together along time and across edges, so whatever is computed from each table
+    varies about as much as it is uncertain. Each table keeps the readings, and their limits and
+    balances. Another ``seed`` gives other draws.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": range(6), "A->B": [1.0, 3.0, None, 5.0, 4.0, 2.0]})
+        >>> [filled.shape for filled in sample(table, 2, model="linear")]
+        [(6, 2), (6, 2)]
+    """
+    filling, _ = _fill(table, every, checkpoint, overrides, draws=whole_number(draws, "draws", 1))
+    return [drawn.frame for drawn in filling.draws]
+
+
+def _fill(
+    table: Any,
+    every: str | float | None,
+    checkpoint: PathLike | None,
+    keywords: Mapping[str, Any],
+    **wanted: Any,
+) -> tuple[Filling, list[str]]:
+    with seeded(0):
+        settings = Settings.of_keywords(keywords)
+        source, options = settings.model_source(checkpoint), settings.options
+        read = read_for_filling(table, every, settings.reading, options.horizon)
+        notes = read.notes
+        return Filler(source, options, notes.append, seed=settings.seed).fill(read, **wanted), notes
 
 
 def fit(

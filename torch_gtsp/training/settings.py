@@ -77,6 +77,11 @@ class Settings:
     def options(self) -> Options:
         return Options(**self.filling)
 
+    @property
+    def seed(self) -> int:
+        """The seed that the user has set, or else 0."""
+        return self.config().seed if "seed" in map(key_of, self.overrides) else 0
+
     def allow(self, keys: Collection[str], command: str) -> None:
         """Refuse any option for reading or filling but these."""
         for key in (*self.reading, *self.filling):
@@ -115,26 +120,31 @@ class Settings:
             stored = group in OPEN_GROUPS or (group == "model" and "model" not in keys)
             if checkpoint is not None and stored:
                 raise InputError(f"{key} can't be set: the checkpoint's model is already trained.")
-        config = self.config()
-        source: UntrainedModel | StoredModel
-        with seeded(config.seed):
-            given = config.model if self.module is None else self.module
-            if checkpoint is None:
-                model = build_model(given)
-                trains = self.module if is_imputation_module(self.module) else model
-                fit = partial(fit_model, config=config, model=trains)
-                source = UntrainedModel(model, config.signal, fit, config.trainer["steps"])
-            else:
-                is_named = self.module is not None or "model" in keys
-                source = StoredModel.read(checkpoint, build_model(given) if is_named else None)
-        if "signal" in keys and source.signal != config.signal:
-            raise InputError(
-                f"The model in {checkpoint} was not trained with signal={config.signal}."
-            )
+        source = self._untrained() if checkpoint is None else self._stored(checkpoint, keys)
         if trust is not None and "trust" in source.model.arguments:
             source.model.screens, source.model.arguments["trust"] = trust == "screened", trust
         if (rate := self.options.false_alarm_rate) and "false_alarm_rate" in source.model.arguments:
             source.model.arguments["false_alarm_rate"] = float(rate)
+        return source
+
+    def _untrained(self) -> UntrainedModel:
+        config = self.config()
+        with seeded(config.seed):
+            model = build_model(config.model if self.module is None else self.module)
+        trains = self.module if is_imputation_module(self.module) else model
+        fit = partial(fit_model, config=config, model=trains)
+        return UntrainedModel(model, config.signal, fit, config.trainer["steps"])
+
+    def _stored(self, checkpoint: PathLike, keys: Collection[str]) -> StoredModel:
+        if not keys and self.module is None:  # composing a config takes longer than a new row does
+            return StoredModel.read(checkpoint)
+        named = self._untrained()
+        is_named = self.module is not None or "model" in keys
+        source = StoredModel.read(checkpoint, named.model if is_named else None)
+        if "signal" in keys and source.signal != named.signal:
+            raise InputError(
+                f"The model in {checkpoint} was not trained with signal={named.signal}."
+            )
         return source
 
 

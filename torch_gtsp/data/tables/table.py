@@ -160,7 +160,9 @@ class FlowTable:
         last = np.flatnonzero((edge >= 0).any(0))[::-1]
         last = np.sort(last[np.unique(edge[:, last].max(0), return_index=True)[1]])
         rows, step = np.tile(last, steps), np.arange(steps).repeat(len(last))
-        new = np.where(edge[:, rows] < 0, -1, len(flows.value) + step * flows.num_edges + edge[:, rows])
+        new = np.where(
+            edge[:, rows] < 0, -1, len(flows.value) + step * flows.num_edges + edge[:, rows]
+        )
         given = {place: sheet.columns[place].iloc[rows] for place in layout.ends}
         given |= {place: x.iloc[step] for place, x in zip(layout.time, spelt, strict=True)}
         digits = self._digits

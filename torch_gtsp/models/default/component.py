@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from torch_gtsp.models.rules import Rules
 import torch
 from torch import Tensor, nn
 
@@ -20,6 +19,7 @@ from torch_gtsp.models.default.temporal.clock import Series
 from torch_gtsp.models.default.temporal.forecast import forecast
 from torch_gtsp.models.default.temporal.stage import TemporalStage, same_cells
 from torch_gtsp.models.interpolation import NearestReadings
+from torch_gtsp.models.rules import Rules
 
 _FARTHEST = 20_000  # steps ahead; later ones get the forecast of that step
 
