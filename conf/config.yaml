@@ -20,10 +20,14 @@ optimizer: null
 scheduler: null
 callbacks: null
 logger: null
+# More scores, as {NAME: {_target_: a metric of torchmetrics}}.
+metrics: null
 # The windows or graphs in a batch, for a model that takes batches. null leaves it to the model.
 batch_size: null
 
 seed: 0
+# Decides the test and validation cells. null follows seed.
+split_seed: null
 # real; count for whole numbers that are never negative; ratio for rates that multiply along a path.
 signal: real
 # The share of the cells left by the mask that is kept from training, to choose settings by.

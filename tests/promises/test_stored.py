@@ -16,7 +16,7 @@ from torch_geometric.data import InMemoryDataset
 from torch_gtsp.models import Imputer
 from torch_gtsp.pyg import ComplexData
 from torch_gtsp.training import impute
-from torch_gtsp.training.experiment.sweep import gather
+from torch_gtsp.training.experiment.gather import gather
 
 HERE = Path(__file__).parent
 

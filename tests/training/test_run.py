@@ -16,7 +16,7 @@ from torch_gtsp.data.datasets import synthetic
 from torch_gtsp.models import simple_methods
 from torch_gtsp.training import load, relative_squared_error, train
 from torch_gtsp.training.config.compose import as_overrides, load_config
-from torch_gtsp.training.experiment.run import split_cells
+from torch_gtsp.training.experiment.imputation import split_cells
 
 SMALL = {"dataset": "synthetic", "dataset.steps": 48, "dataset.edges": 12, "mask.share": 0.5}
 

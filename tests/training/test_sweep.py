@@ -83,12 +83,12 @@ def test_a_search_that_is_stopped_goes_on_from_its_database(monkeypatch, drawn):
     search = "sweep=optuna", "model=divergence_free", "model.ridge=interval(0.1,9.0)"
     words = *search, "mask.share=0.3", "hydra.sweeper.storage='sqlite:///study.db'"
 
-    def stop_in_second_trial(*arguments, write=run._write):
+    def stop_in_second_trial(*arguments, write=run.write):
         if len(drawn) == 2:
             raise KeyboardInterrupt
-        write(*arguments)
+        return write(*arguments)
 
-    monkeypatch.setattr(run, "_write", stop_in_second_trial)
+    monkeypatch.setattr(run, "write", stop_in_second_trial)
     assert main(["train", *SMALL, *words, "hydra.sweeper.n_trials=2"]) == 130
     assert sorted(swept(*words, "hydra.sweeper.n_trials=2")["run"]) == [0, 1]
     table = swept(*words, "hydra.sweeper.n_trials=1").sort_values("run")

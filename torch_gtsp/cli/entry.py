@@ -124,7 +124,9 @@ def _parse(argv: Sequence[str]) -> Namespace:
         command.add_argument("-o", "--output", metavar="OUT", required=True, help="the result")
         command.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
         command.add_argument("--every", metavar="STEP", help="use a regular grid, such as 15min")
-        command.add_argument("--checkpoint", metavar="FILE", help="fill with this trained model")
+        command.add_argument(
+            "--checkpoint", metavar="PATH", help="fill with this model, or a folder's best"
+        )
     impute.add_argument("--std", metavar="FILE", help="write each value's standard deviation")
     impute.add_argument("--totals", metavar="FILE", help="write daily totals, with 90%% intervals")
     impute.add_argument("--save-checkpoint", metavar="FILE", help="keep the trained model")
@@ -136,7 +138,7 @@ def _parse(argv: Sequence[str]) -> Namespace:
         )
 
     gather = add("gather", "runs", "gather the runs of a sweep into one table", None)
-    gather.add_argument("folder", metavar="DIR", help="the folder that holds the runs")
+    gather.add_argument("folders", nargs="+", metavar="DIR", help="folders that hold runs")
     gather.add_argument("-o", "--output", metavar="OUT", help="also write the table, as CSV")
 
     if not argv:

@@ -21,7 +21,8 @@ from torch_gtsp.data.arrays import (
     times_of,
 )
 from torch_gtsp.data.features import Features, features_of
-from torch_gtsp.topology import CellComplex
+from torch_gtsp.errors import InputError
+from torch_gtsp.topology.complex import CellComplex, cell_name
 
 if TYPE_CHECKING:
     from torch_gtsp.pyg import ComplexData
@@ -80,6 +81,9 @@ class Flows(TensorRecord):
         edge_features: What describes each edge, as ``Features``, or ``None``. Give a mapping of
             columns, a DataFrame or an array, with a row for each edge in order.
         node_features: The same for each node.
+        complex: The complex that networks get, with its faces, holes and weights, if there is one.
+        k: The dimension of its cells that carry the values. Unless it is 1, an *edge* here stands
+            for a k-cell, and ``edge_index`` has that cell's lowest and highest node.
     """
 
     nodes: tuple[str, ...]
@@ -92,6 +96,8 @@ class Flows(TensorRecord):
     provenance: Provenance | None = None
     edge_features: Features | None = None
     node_features: Features | None = None
+    complex: CellComplex | None = None
+    k: int = 1
 
     def __post_init__(self) -> None:
         ends = edge_list(self.edge_index)
@@ -114,6 +120,9 @@ class Flows(TensorRecord):
             edge_features=features_of(self.edge_features, ends.shape[1], "edge_features"),
             node_features=features_of(self.node_features, len(nodes), "node_features"),
         )
+        cells = ends.shape[1] if self.k == 1 else 0
+        if (cells if self.complex is None else self.complex.num_cells(self.k)) != ends.shape[1]:
+            raise ValueError(f"Expected a complex with {ends.shape[1]} {cell_name(self.k)}.")
         if (cell := repeated_cell(self.edge, self.time)) is not None:
             name = self.edge_names[self.edge[cell]]
             raise ValueError(
@@ -136,26 +145,30 @@ class Flows(TensorRecord):
         provenance: Provenance | None = None,
         edge_features: Any = None,
         node_features: Any = None,
+        k: int = 1,
     ) -> Flows:
         """List the cells of ``values``, row by row.
 
         ``values`` is ``[steps, edges]``, or ``[edges]`` for a static table. Steps are numbered
         and nodes are named from 0 unless ``times`` and ``nodes`` are given. ``edge_index`` may be
-        a ``CellComplex``.
+        a ``CellComplex``, which is then kept, and whose ``k``-cells carry the values.
 
         Examples:
             >>> flows = Flows.from_matrix([[1, 2], [None, 4]], [[0, 1], [1, 2]], nodes="ABC")
             >>> flows.edge_names, flows.observed.tolist()
             (['A->B', 'B->C'], [True, True, False, True])
         """
-        if isinstance(edge_index, CellComplex):
-            nodes = range(edge_index.num_nodes) if nodes is None else nodes
-            edge_index = edge_index.edge_index
+        X = edge_index.to("cpu") if isinstance(edge_index, CellComplex) else None
+        if X is not None:
+            X.check_dimension(k)
+            nodes = range(X.num_nodes) if nodes is None else nodes
+            edge_index = X.edge_index if k == 1 else _extreme_nodes(X, k)
         ends, table = edge_list(edge_index), real_numbers(values, "values")
         edges = ends.shape[1]
         if table.dim() not in (1, 2) or table.shape[-1] != edges:
             raise ValueError(
                 f"values must be [steps, {edges}] or [{edges}], but is {list(table.shape)}."
+                + ("" if X is None else f" The complex has {X.shape} cells, and k is {k}.")
             )
         edge, time = torch.arange(edges), None
         if table.dim() == 2:
@@ -166,7 +179,7 @@ class Flows(TensorRecord):
             raise ValueError(f"With times, values must be [steps, {edges}], but is [{edges}].")
         names = node_names(range(int(ends.max()) + 1) if nodes is None else nodes, ends)
         described = positions, provenance, edge_features, node_features
-        return cls(names, ends, edge, table.flatten(), time, dated, *described)
+        return cls(names, ends, edge, table.flatten(), time, dated, *described, X, k)
 
     @property
     def num_edges(self) -> int:
@@ -174,7 +187,9 @@ class Flows(TensorRecord):
 
     @property
     def edge_names(self) -> list[str]:
-        """Each edge as ``source->target``."""
+        """Each edge as ``source->target``. Other cells are named by their numbers."""
+        if self.k != 1:
+            return [f"{self.k}-cell {number}" for number in range(self.num_edges)]
         return [f"{self.nodes[a]}->{self.nodes[b]}" for a, b in self.edge_index.T.tolist()]
 
     @property
@@ -196,8 +211,23 @@ class Flows(TensorRecord):
         return self.edge[self.observed].bincount(minlength=self.num_edges)
 
     def to_complex(self, fill_triangles: bool = False) -> CellComplex:
-        """The network, with its nodes and edges in the same order."""
+        """Their own ``complex``, or else the network, with its nodes and edges in order."""
+        if self.complex is not None:
+            return self.complex
         return CellComplex.from_edge_index(self.edge_index, len(self.nodes), fill_triangles)
+
+    def to_graph(self) -> CellComplex:
+        """The network with no faces and no weights, for a method that knows only of edges."""
+        self.check_on_edges("This method")
+        return CellComplex.from_edge_index(self.edge_index, len(self.nodes))
+
+    def check_on_edges(self, user: str) -> None:
+        """Refuse values on other cells than edges."""
+        if self.k != 1:
+            raise InputError(
+                f"{user} fills edges, but the values are on the {cell_name(self.k)}. Use "
+                "model=total_variation, a simple method, or a module of your own."
+            )
 
     def to_pyg(self, fill_triangles: bool = False) -> ComplexData:
         """The network as PyG data, which PyG's loaders can batch.
@@ -270,9 +300,14 @@ class Flows(TensorRecord):
         )
 
     def turned(self, edges: Tensor) -> Flows:
-        """The same flows, with the edges where the mask is true listed the other way round."""
+        """The same flows, with the edges where the mask is true listed the other way round.
+
+        Like a ``subnetwork``, they have no ``complex``.
+        """
+        self.check_on_edges("Turning")
         other = self.with_values(self.value.where(~edges[self.edge], -self.value))
-        vars(other)["edge_index"] = self.edge_index.where(~edges, self.edge_index.flip(0))
+        ends = self.edge_index.where(~edges, self.edge_index.flip(0))
+        vars(other).update(edge_index=ends, complex=None)
         return other
 
     @cached_property
@@ -306,7 +341,7 @@ class Flows(TensorRecord):
         """One cell for each entry of ``matrix``."""
         return Flows.from_matrix(
             self.matrix() if self.time is not None else self.matrix()[0],
-            self.edge_index,
+            self.complex or self.edge_index,
             None if self.time is None else self.grid.times,
             nodes=self.nodes,
             dated=self.dated,
@@ -314,7 +349,18 @@ class Flows(TensorRecord):
             provenance=self.provenance,
             edge_features=self.edge_features,
             node_features=self.node_features,
+            k=self.k,
         )
+
+
+def _extreme_nodes(X: CellComplex, k: int) -> Tensor:
+    ends = torch.arange(X.num_nodes) * torch.tensor([[1], [-1]])
+    for rank in range(1, k + 1):
+        B, start = X.incidence(rank), ends.new_zeros(2, X.shape[rank])
+        ends = start.scatter_reduce(
+            1, B.columns.long().expand(2, -1), ends[:, B.rows], "amin", include_self=False
+        )
+    return ends.abs()
 
 
 def slot_means(value: Tensor, slot: Tensor, slots: int) -> Tensor:

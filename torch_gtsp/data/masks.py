@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.errors import InputError, whole_number
 
-__all__ = ["clocks", "edges", "gaps", "points"]
+__all__ = ["clocks", "edges", "future", "gaps", "points"]
 
 
 def points(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:
@@ -41,6 +41,25 @@ def gaps(
 def edges(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:
     """Whole edges."""
     return _hide_groups(flows, flows.edge, share, generator, "edges")
+
+
+def future(
+    flows: Flows,
+    share: float,
+    *,
+    length: int | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """All cells of the last steps that have readings: ``length`` of them, if that is given."""
+    if flows.time is None:
+        raise InputError("A static table has no future. Hide points or edges instead.")
+    steps, sizes = flows.grid.step[flows.observed].unique(return_counts=True)
+    _check(share, len(steps), "steps")
+    if length is None:
+        total = sizes.flip(0).cumsum(0).double()
+        length = int((total[:-1] - share * total[-1]).abs().argmin()) + 1
+    length = whole_number(length, "length", 1, len(steps) - 1)
+    return flows.observed & (flows.grid.step >= steps[-length])
 
 
 def clocks(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:

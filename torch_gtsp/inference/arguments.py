@@ -6,7 +6,14 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
+
 from torch_gtsp.errors import InputError, closest
+
+# A trained model may be applied with other values of these.
+FREE_ARGUMENTS = frozenset(
+    {"steps", "learning_rate", "window", "transfers", "trust", "false_alarm_rate"}
+)
 
 _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
     "int": ("a whole number", (int,)),
@@ -46,3 +53,28 @@ def check_names(target: Callable[..., Any], arguments: Mapping[str, Any], key: s
                 raise InputError(
                     f"The settings of {key} don't fit: unexpected keyword argument {name!r}.{hint}"
                 )
+
+
+def arguments_of(model: torch.nn.Module) -> dict[str, Any]:
+    """The plain arguments of a module and its parts, as far as they keep them under their names."""
+    found = {}
+    for path, part in model.named_modules():
+        for name in inspect.signature(type(part).__init__).parameters.keys() - FREE_ARGUMENTS:
+            value = vars(part).get(name, part)
+            if value is None or type(value) in (bool, int, float, str):
+                found[f"{path}.{name}".lstrip(".")] = value
+    return found
+
+
+def check_same(stored: Mapping[str, Any], given: Mapping[str, Any], checkpoint: Any) -> None:
+    """Refuse a ``given`` argument that differs from the ``stored`` one of that name."""
+    for key in sorted(stored.keys() & given.keys()):
+        if (
+            key not in FREE_ARGUMENTS
+            and repr(given[key]) != repr(stored[key])
+            and given[key] != stored[key]
+        ):
+            raise InputError(
+                f"The model in {checkpoint} was trained with {key}={stored[key]!r}, so it can't be "
+                f"applied with {given[key]!r}."
+            )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import warnings
+import zipfile
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -14,6 +15,7 @@ import torch
 from torch_gtsp.data import Features, Flows, InputError
 from torch_gtsp.data.output import PathLike, as_path, atomic_write
 from torch_gtsp.models.base import CHECKPOINT_FORMAT
+from torch_gtsp.topology.convert import as_data, from_data
 
 RESUME_FILE = "resume.ckpt"
 
@@ -32,6 +34,10 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
     if not as_path(path).is_file():
         raise InputError(f"Expected a checkpoint, but there is no file {path}.")
     try:
+        with zipfile.ZipFile(as_path(path)) as archive:
+            # torch.load skips the checksums, and torch.save can be told to leave them at zero.
+            if any(part.CRC for part in archive.infolist()) and (part := archive.testzip()):
+                raise zipfile.BadZipFile(part)
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(as_path(path), map_location="cpu", weights_only=True)
     except PermissionError as error:
@@ -62,10 +68,14 @@ def flows_as_data(flows: Flows) -> dict[str, Any]:
     """``flows`` as tensors and plain data, without the provenance."""
     parts = {field.name: getattr(flows, field.name) for field in fields(flows)}
     parts |= {name: dict(vars(part)) for name, part in parts.items() if isinstance(part, Features)}
-    return {**parts, "provenance": None}
+    return {**parts, "provenance": None, "complex": flows.complex and as_data(flows.complex)}
 
 
 def flows_from_data(parts: dict[str, Any]) -> Flows:
     """The reverse of ``flows_as_data``."""
-    features = {name: Features(**part) for name, part in parts.items() if isinstance(part, dict)}
-    return Flows(**{**parts, **features})
+    made = {
+        name: from_data(part) if name == "complex" else Features(**part)
+        for name, part in parts.items()
+        if isinstance(part, dict)
+    }
+    return Flows(**{**parts, **made})

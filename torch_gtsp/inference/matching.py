@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from torch import Tensor
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.scaling import never_negative
 from torch_gtsp.errors import listed
+from torch_gtsp.topology.complex import CellComplex, cell_name
+from torch_gtsp.topology.convert import as_data, from_data
 
 _CLOCKS = {"none": "no times", "dates": "dates", "numbers": "times that are plain numbers"}
 
@@ -36,17 +40,27 @@ class Match:
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """Named nodes and edges, the kind of ``clock``, and whether any flow was negative."""
+    """Named nodes and edges, the kind of ``clock``, and whether any flow was negative.
+
+    If the flows had a ``complex`` of their own, it is here as plain data.
+    """
 
     nodes: tuple[str, ...]
     edge_index: Tensor
     clock: str
     signed: bool
+    complex: dict[str, Any] | None = None
+    k: int = 1
 
     @classmethod
     def of(cls, flows: Flows) -> Schema:
         clock = "none" if flows.time is None else "dates" if flows.dated else "numbers"
-        return cls(flows.nodes, flows.edge_index.clone(), clock, not never_negative(flows.value))
+        signed, X = not never_negative(flows.value), flows.complex and as_data(flows.complex)
+        return cls(flows.nodes, flows.edge_index.clone(), clock, signed, X, flows.k)
+
+    @cached_property
+    def _complex(self) -> CellComplex | None:
+        return None if self.complex is None else from_data(self.complex)
 
     def match(self, flows: Flows, counts: bool) -> Match:
         """Find each edge of ``flows`` by the names of its ends. Parallel edges pair up in order."""
@@ -56,8 +70,15 @@ class Schema:
                 f"The model was trained on a table with {_CLOCKS[self.clock]}, "
                 f"but this one has {_CLOCKS[other.clock]}."
             )
-        if other.nodes == self.nodes and torch.equal(other.edge_index, self.edge_index):
-            return Match.unchanged(flows)
+        same = other.nodes == self.nodes and torch.equal(other.edge_index, self.edge_index)
+        if same and self.k == flows.k:
+            lacks = flows.complex is None and self.complex is not None
+            return Match.unchanged(replace(flows, complex=self._complex) if lacks else flows)
+        if (self.k, flows.k) != (1, 1):
+            raise InputError(
+                f"The model was trained on {self.edge_index.shape[1]} {cell_name(self.k)}, and "
+                f"these {flows.num_edges} {cell_name(flows.k)} are others."
+            )
         known, given = self._ends(), other._ends()
         free: dict[tuple[str, str], deque[int]] = defaultdict(deque)
         for index, ends in enumerate(known):
@@ -106,6 +127,7 @@ class Schema:
             value=torch.cat([flows.value * sign[flows.edge], torch.full(empty.shape, torch.nan)]),
             time=None if flows.time is None else torch.cat([flows.time, extra_times]),
             positions=None,
+            complex=self._complex,
             edge_features=flows.edge_features and flows.edge_features.take(edge_rows),
             node_features=flows.node_features and flows.node_features.take(node_rows),
         )

@@ -35,7 +35,7 @@ def reconciled(flows: Flows, estimate: Estimate, options: Options) -> tuple[Esti
         return estimate, ["No node's readings come near to balancing. Name some with balanced=."]
     unit, readings = typical_size(flows.value), flows.matrix()
     slack = readings.new_tensor(0 if options.reconcile else _SLACK * unit)
-    balances = Balances(flows.to_complex(), slack.where(nodes, torch.inf))
+    balances = Balances(flows.to_graph(), slack.where(nodes, torch.inf))
     values, deviation = (flows.with_values(v).matrix() for v in (estimate.mean, estimate.std))
     deviation = deviation.nan_to_num(unit).clamp(_SLACK * unit, unit / _SLACK)
     meters = readings.new_zeros(())

@@ -10,8 +10,7 @@ from torch import Tensor
 from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.output import PathLike
-from torch_gtsp.inference import checkpoint
-from torch_gtsp.inference.arguments import check_arguments
+from torch_gtsp.inference.arguments import arguments_of, check_arguments, check_same
 from torch_gtsp.inference.matching import Schema
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.signals import SIGNALS, check_flows
@@ -45,16 +44,14 @@ class StoredModel:
             model = _our_model(kind, arguments, name) if model is None else model
         if type(model).__name__ != kind:
             raise InputError(f"{name} doesn't fit this {type(model).__name__}. It holds a {kind}.")
+        check_same(arguments or {}, model.arguments, name)
+        model._made_from = stored.get("config")
         model.checkpoint_format = stored["version"]
         model.screens &= stored["version"] > 1  # format 1 was fitted to every reading
         model.transfers = bool(stored.get("transfers", model.transfers))
         self.model, self.signal, self._stored, self._name = model, signal, stored, name
+        self.notes: list[str] = []
         self._trained = TrainedModel(model, signal, layout, unit, arguments)
-
-    @classmethod
-    def read(cls, path: PathLike, model: Imputer | None = None) -> StoredModel:
-        """Open a checkpoint, running no code from it."""
-        return cls(checkpoint.read(path, "model"), model, path)
 
     def context(self, flows: Flows) -> Tensor | None:
         """The cells that are near enough to a gap to matter, if there are others."""
@@ -91,7 +88,8 @@ class StoredModel:
                 f"The model in {self._name} doesn't fit this {type(self.model).__name__}. "
                 + " ".join(str(error).split())[:300]
             ) from error
-        return trained, trained._inputs(flows).notes
+        check_same(self._stored.get("attributes", {}), arguments_of(self.model), self._name)
+        return trained, self.notes + trained._inputs(flows).notes
 
 
 def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
@@ -100,7 +98,7 @@ def _our_model(name: Any, arguments: Any, path: PathLike) -> Imputer:
     if not (isinstance(kind, type) and issubclass(kind, Imputer) and isinstance(arguments, dict)):
         raise InputError(
             f"{path} holds a model ({name}) with code of your own in it, and a "
-            "checkpoint never runs code. Name the model as you did for training, with model=."
+            "checkpoint never runs code. Give the run's folder, or name the model with model=."
         )
     check_arguments(kind, arguments, "model")
     return kind(**arguments)

@@ -16,6 +16,7 @@ from torch_gtsp.data.estimate import NINETY_PERCENT
 from torch_gtsp.data.output import PathLike
 from torch_gtsp.errors import whole_number
 from torch_gtsp.inference import checkpoint
+from torch_gtsp.inference.arguments import arguments_of
 from torch_gtsp.inference.divergence import TrainingDivergedError
 from torch_gtsp.inference.matching import Match, Schema
 from torch_gtsp.inference.seeding import seeded
@@ -105,8 +106,14 @@ class TrainedModel:
         checkpoint.write(path, "model", self._content())
 
     def _content(self) -> dict[str, Any]:
-        state, context = dict(self.model.state_dict()), self.model.context_steps()
-        return {**self._description(), "state_dict": state, "context": context, "span": self._span}
+        return {
+            **self._description(),
+            "state_dict": dict(self.model.state_dict()),
+            "context": self.model.context_steps(),
+            "span": self._span,
+            "config": self.model._made_from,
+            "attributes": arguments_of(self.model) if self._arguments is None else {},
+        }
 
     def _finish(self, seed: int) -> None:
         # A resumed run has drawn fewer random numbers by now, so start from a known state again.

@@ -22,6 +22,7 @@ from torch_gtsp.models.holdout import hold_out
 from torch_gtsp.models.interpolation import NearestReadings
 from torch_gtsp.models.network import NetworkImputer
 from torch_gtsp.models.rules import Rules, find_rules
+from torch_gtsp.models.total_variation import LeastVariation
 from torch_gtsp.screening import Imbalance, Screening, screen
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "HodgePrior",
     "Imbalance",
     "Imputer",
+    "LeastVariation",
     "LineGraph",
     "LinearInterpolation",
     "NearestReadings",

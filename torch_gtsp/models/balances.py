@@ -161,7 +161,7 @@ def find_balances(flows: Flows, *, biased_meters: bool = False) -> Balances:
         >>> find_balances(Flows.from_matrix(table, [[0, 1, 1], [1, 2, 3]])).nodes.tolist()
         [False, True, False, False]
     """
-    X, ends, x = flows.to_complex(), flows.edge_index.numpy(), flows.matrix().detach().numpy().T
+    X, ends, x = flows.to_graph(), flows.edge_index.numpy(), flows.matrix().detach().numpy().T
     unit = float(np.nanmax(np.abs(x), initial=0)) or 1.0
     x, empty = x / unit, ends[:, np.isnan(x).all(1)]
     joined = sparse.coo_array((np.ones(empty.shape[1]), empty), (X.num_nodes,) * 2)

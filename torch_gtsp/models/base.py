@@ -56,6 +56,7 @@ class Imputer(torch.nn.Module, ABC):
     mixed_precision = False
     prepared = False
     checkpoint_format = CHECKPOINT_FORMAT
+    _made_from: dict[str, Any] | None = None  # its config, which a checkpoint keeps
 
     def __init__(self) -> None:
         super().__init__()

@@ -59,7 +59,8 @@ class _StepByStep(Imputer):
     """A method that fills each step from the network alone. Empty steps take the edge means."""
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
-        boundary = flows.to_complex().incidence(1)
+        X = flows.to_complex()
+        boundary = X.incidence(flows.k) if flows.k else X.incidence(1).T
         matrix = flows.matrix()
         used = ~matrix.isnan().all(1)
         if used.any():
@@ -162,6 +163,8 @@ def simple_methods(flows: Flows) -> dict[str, Imputer]:
     """The simple methods that apply to ``flows``, by name."""
     times = flows.grid.times
     applies: dict[type[Imputer], bool] = {
+        DivergenceFree: flows.k > 0,
+        CurlFree: flows.k > 0,
         LinearInterpolation: len(times) > 1,
         TimeOfDay: _slots_per_day(flows) > 1 and bool(times[-1] - times[0] >= DAY),
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeGuard
 
 import torch
@@ -20,17 +20,23 @@ if TYPE_CHECKING:
 
 Mask = Callable[..., Tensor]  # called as mask(flows, generator=generator)
 
+BY_STEP = "flow", "target", "step_time", "base"  # the attributes with a column for each step
+_BASE_DRAWS = 16  # a base needs the whole table, so its training draws are made once, and reused
+
 
 class BatchImputer(Imputer):
     """A model that restores the hidden cells of a batch. It trains on one graph or on many.
 
     A batch is a PyG ``Batch`` of ``torch_gtsp.pyg.ComplexData``. Each member is a window of
-    consecutive steps on one graph, and a static table has one step.
+    consecutive steps on one graph, and a static table has one step. If the flows are on the k-cells
+    of a complex, those take the place of the edges.
 
     - ``batch.complex`` is the disjoint union of the members' complexes.
     - ``batch.flow``, ``[edges, steps]`` in float64, is what the model may see. NaN is a gap.
     - ``batch.target`` has the values that were hidden from ``flow``, and NaN elsewhere.
     - ``batch.scale``, ``[edges, 1]``, is the typical size of the flows on each edge's graph.
+    - ``batch.step_time``, ``[members, steps]``, is the time of each step.
+    - ``batch.base``, like ``flow``, is what ``base_fill`` gives for it, if it gives anything.
     - Whatever ``attributes`` returns is there under its name.
 
     Attributes:
@@ -38,7 +44,8 @@ class BatchImputer(Imputer):
         batch_size: The members of a batch in ``fit`` and ``gtsp train``, unless they are told.
         window: The most steps in a member.
         hidden_share: The share of a window's values that ``hide`` picks.
-        fill_triangles: Whether the complex has a face for each triangle of edges.
+        fill_triangles: Whether flows with no complex get one with a face in each triangle.
+        base_fill: A function from a whole table to a value for each cell, or ``None``.
     """
 
     transfers = True
@@ -48,6 +55,7 @@ class BatchImputer(Imputer):
     window = 96
     hidden_share = TRAINING_SHARE
     fill_triangles = True
+    base_fill: Callable[[Flows], Tensor] | None = None
 
     def prepare(self, flows: Flows) -> None:
         self.prepare_graphs([flows])
@@ -88,11 +96,15 @@ class BatchImputer(Imputer):
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self.check_prepared()
         windows = Windows(flows, self)
-        estimate = torch.empty_like(windows.matrix)
-        for start in windows.starts:
-            found = self(self._batch(windows, windows.at(start)))
-            estimate[start : start + self.window] = found.T.to(estimate)
-        return Estimate(flows.pick(estimate))
+        total, weights = torch.zeros_like(windows.matrix), torch.zeros_like(windows.matrix[:, :1])
+        for start, weight in windows.overlapping():
+            found, steps = (
+                self(self._batch(windows, windows.at(start))),
+                slice(start, start + self.window),
+            )
+            total[steps] += weight * found.T.to(total)
+            weights[steps] += weight
+        return Estimate(flows.pick(total / weights))
 
     def _batch(self, windows: Windows, member: ComplexData) -> ComplexData:
         batch: ComplexData = windows.collate([member]).to(
@@ -128,33 +140,74 @@ class Windows:
         self.shapes = {name: list(value.shape[1:]) for name, value in attributes.items()}
         self._graph = ComplexData(complex=flows.to_complex(model.fill_triangles), **attributes)
         self._batches: dict[int, ComplexData] = {}
+        self._bases: dict[int | None, tuple[Tensor, Tensor]] = {}
+        # Training stays among the readings. If the gaps lie after them, it learns to forecast.
+        known = (~self.matrix.isnan()).any(1).nonzero()[:, 0]
+        ahead = len(self.matrix) - 1 - int(known[-1]) if len(known) else 0
+        self._last_drawn, self._ahead = max(self._last - ahead, 0), min(ahead, self.steps // 2)
+        self._forecasts = ahead * flows.num_edges / max(int(self.matrix.isnan().sum()), 1)
+
+    def overlapping(self) -> Iterator[tuple[int, Tensor]]:
+        """Windows that overlap by half, with weights that vanish near where they cut the table."""
+        place, unlimited = torch.arange(self.steps)[:, None], torch.full((1,), self.steps)
+        for start in [*range(0, self._last, max(self.steps // 2, 1)), self._last]:
+            before = place if start else unlimited
+            after = place.flip(0) if start < self._last else unlimited
+            yield start, (before.minimum(after) + 1 - self.steps // 8).clamp_min(0).double()
 
     def at(self, start: int, hidden: Tensor | None = None) -> ComplexData:
         """The window from this step, with the entries of ``hidden`` as its target."""
-        values = self.matrix[start : start + self._model.window]
-        hidden = torch.zeros_like(values, dtype=torch.bool) if hidden is None else hidden
-        member = copy.copy(self._graph)
-        member.flow = values.masked_fill(hidden, torch.nan).T.contiguous()
-        member.target = values.masked_fill(~hidden, torch.nan).T.contiguous()
-        return member
+        return self._window(
+            start, hidden, None if self._model.base_fill is None else self._base()[1]
+        )
 
     def draw(self, generator: torch.Generator, mask: Mask | None = None) -> ComplexData:
         """A random window, in which ``mask`` or else the model hides some values."""
-        start = int(torch.randint(self._last + 1, (), generator=generator))
+        start = int(torch.randint(self._last_drawn + 1, (), generator=generator))
         flows, steps = self._flows, slice(start, start + self._model.window)
-        values = self.matrix[steps]
+        if self._model.base_fill is not None:
+            number = int(torch.randint(_BASE_DRAWS, (), generator=generator))
+            hidden, base = self._base(number, mask)
+            return self._window(start, hidden[steps], base)
         if flows.time is not None:
-            times = flows.grid.times[steps]
-            flows = Flows.from_matrix(
-                values, flows.edge_index, times, nodes=flows.nodes, dated=flows.dated
-            )
-        if mask is None:
-            cells = self._model.hide(flows, generator, self._gap)
-        else:
-            cells = mask(flows, generator=generator)
-        hidden = torch.zeros_like(values, dtype=torch.bool)
-        hidden[flows.grid.step, flows.edge] = cells
-        return self.at(start, hidden)
+            given = self.matrix[steps], flows.complex or flows.edge_index, flows.grid.times[steps]
+            flows = Flows.from_matrix(*given, nodes=flows.nodes, dated=flows.dated, k=flows.k)
+        if mask is None and self._ahead and torch.rand((), generator=generator) < self._forecasts:
+            hidden = (torch.arange(self.steps) >= self.steps - self._ahead)[:, None]
+            return self._window(start, hidden, None)
+        return self._window(start, self._hidden(flows, generator, mask), None)
+
+    def _hidden(self, flows: Flows, generator: torch.Generator, mask: Mask | None) -> Tensor:
+        hidden = torch.zeros(len(flows.grid.times), flows.num_edges, dtype=torch.bool)
+        hidden[flows.grid.step, flows.edge] = (
+            mask(flows, generator=generator)
+            if mask
+            else self._model.hide(flows, generator, self._gap)
+        )
+        return hidden
+
+    def _base(self, draw: int | None = None, mask: Mask | None = None) -> tuple[Tensor, Tensor]:
+        """What one draw hides in the whole table, and the base's fill without it."""
+        if draw not in self._bases:
+            flows, hidden = self._flows, torch.zeros_like(self.matrix, dtype=torch.bool)
+            if draw is not None:
+                hidden = self._hidden(flows, torch.Generator().manual_seed(draw), mask)
+            assert self._model.base_fill is not None
+            given = flows.hide(hidden)
+            given = given if len(flows.edge) == hidden.numel() else given.on_grid()
+            self._bases[draw] = hidden, given.with_values(self._model.base_fill(given)).matrix()
+        return self._bases[draw]
+
+    def _window(self, start: int, hidden: Tensor | None, base: Tensor | None) -> ComplexData:
+        steps, member = slice(start, start + self._model.window), copy.copy(self._graph)
+        values = self.matrix[steps]
+        hidden = torch.zeros_like(values, dtype=torch.bool) if hidden is None else hidden
+        member.flow = values.masked_fill(hidden, torch.nan).T.contiguous()
+        member.target = values.masked_fill(~hidden, torch.nan).T.contiguous()
+        member.step_time = self._flows.grid.times[None, steps]
+        if base is not None:
+            member.base = base[steps].T.contiguous()
+        return member
 
     def collate(self, members: Sequence[ComplexData]) -> ComplexData:
         """A batch of this table's windows. Batches of one size share a complex, and its caches."""
@@ -164,6 +217,6 @@ class Windows:
             first = self._batches[len(members)] = Batch.from_data_list(list(members))
             first.complex  # noqa: B018 (reading it builds it, and copies then keep it)
         batch = copy.copy(self._batches[len(members)])
-        for name in ("flow", "target"):
+        for name in filter(members[0].__contains__, BY_STEP):
             batch[name] = torch.cat([member[name] for member in members])
         return batch

@@ -39,7 +39,8 @@ def draw(
     """
     if estimate.lower is None or estimate.upper is None:
         raise ValueError("Draws need the estimate's intervals. Predict with std=True.")
-    mean, rules, balances = estimate.mean, find_rules(flows), find_balances(flows)
+    mean, rules = estimate.mean, find_rules(flows)
+    balances = find_balances(flows) if flows.k == 1 else None
     below, above = ((end - mean).abs() / NINETY_PERCENT for end in (estimate.lower, estimate.upper))
     lower, upper = rules.bounds(flows)
     shares = _memory_shares(flows.with_values(errors).matrix())
@@ -53,7 +54,8 @@ def draw(
         for z in flows.pick(noise).T:
             value = mean + z * above.where(z > 0, below)
             value = value.clamp(lower[flows.edge].minimum(mean), upper[flows.edge].maximum(mean))
-            yield balances.kept(flows, rules(flows, Estimate(value)), lower, upper).mean
+            drawn = rules(flows, Estimate(value))
+            yield (balances.kept(flows, drawn, lower, upper) if balances else drawn).mean
 
 
 def _memory_shares(errors: Tensor) -> Tensor:

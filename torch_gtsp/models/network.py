@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_gtsp.data import Flows
 from torch_gtsp.data.scaling import outliers, typical_size
 from torch_gtsp.errors import whole_number
+from torch_gtsp.models.base import Imputer
+from torch_gtsp.models.base_model import BaseModel
 from torch_gtsp.models.batched import BatchImputer, Windows
 from torch_gtsp.topology import CellComplex
 
@@ -23,8 +25,9 @@ class NetworkImputer(BatchImputer):
 
     The network is called as ``network(x, X)``. ``x`` is ``[steps, edges, 2]``, for consecutive
     steps: each value less its edge's mean, on a common scale and zero in the gaps, and then one
-    where there is a value. ``X`` is the ``torch_gtsp.CellComplex``, with its triangles
-    filled. The network returns ``[steps, edges]`` or ``[steps, edges, 1]`` on the same scale.
+    where there is a value. ``X`` is the flows' own ``torch_gtsp.CellComplex``, or else their graph
+    with its triangles filled. On k-cells, those take the edges' place.
+    The network returns ``[steps, edges]`` or ``[steps, edges, 1]`` on the same scale.
 
     Args:
         network: The module to train.
@@ -34,6 +37,8 @@ class NetworkImputer(BatchImputer):
         transfers: Whether the network can fill any graph. Training on several implies it. Then
             ``X`` may be a disjoint union, each graph has means and a scale of its own, and nothing
             is subtracted on an edge without a mean, as all are in a static table.
+        base: Another model, or the name of one, such as ``"linear"``. Its fill is a third channel
+            of ``x``, and the network's output is added to it, times a gain that starts at zero.
     """
 
     center: Tensor
@@ -47,10 +52,14 @@ class NetworkImputer(BatchImputer):
         learning_rate: float = 1e-2,
         window: int = 96,
         transfers: bool = False,
+        base: str | Imputer | None = None,
     ) -> None:
         super().__init__()
         self.network, self.window = network, whole_number(window, "window", 1)
         self.steps, self.learning_rate, self.transfers = steps, learning_rate, transfers
+        self._base = None if base is None else BaseModel(base)
+        self.base = None if self._base is None else type(self._base.model).__name__
+        self.gain = None if base is None else torch.nn.Parameter(torch.zeros(()))
 
     def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
         super().prepare_graphs(graphs)
@@ -61,8 +70,12 @@ class NetworkImputer(BatchImputer):
             self.register_buffer("scale", scale)
             self._complex = graphs[0].to_complex(fill_triangles=True)
         # Lazy layers make their parameters here, and a wrong shape is reported before training.
+        if self._base is not None:
+            self._base.prepare(graphs[0], self.signal, self.transfers)
+            self.base_fill = lambda flows: flows.value.nan_to_num()  # shapes need no trained base
         windows = Windows(graphs[0], self)
         first = self(self._batch(windows, windows.at(0)))
+        self.base_fill = self._base
         learns = any(parameter.requires_grad for parameter in self.parameters())
         if learns and torch.is_grad_enabled() and not first.requires_grad:
             raise ValueError(
@@ -78,7 +91,10 @@ class NetworkImputer(BatchImputer):
 
     def forward(self, batch: ComplexData) -> Tensor:
         standard = ((batch.flow - batch.center) / batch.scale).T
-        x = torch.stack([standard.nan_to_num(), (~standard.isnan()).to(standard)], -1)
+        channels = [standard.nan_to_num(), (~standard.isnan()).to(standard)]
+        if self.gain is not None:
+            channels.append(((batch.base - batch.center) / batch.scale).T.nan_to_num())
+        x = torch.stack(channels, -1)
         x = x.to(next(self.network.parameters(), torch.empty(0)).dtype)
         if self.transfers:
             y = self._call(x, batch.complex)
@@ -87,14 +103,20 @@ class NetworkImputer(BatchImputer):
             y = torch.cat(
                 [self._call(each, self._complex) for each in x.split(len(self.center), 1)], 1
             )
-        estimate: Tensor = batch.center + batch.scale * y.T
+        start, y = (batch.center, y) if self.gain is None else (batch.base, self.gain * y)
+        estimate: Tensor = start + batch.scale * y.T
         return estimate
 
-    def get_extra_state(self) -> int:
-        return self.window
+    def get_extra_state(self) -> Any:
+        if self._base is None:
+            return self.window
+        return {"window": self.window, "base": self._base.state_dict()}
 
-    def set_extra_state(self, state: int) -> None:
-        self.window = whole_number(state, "window", 1)
+    def set_extra_state(self, state: Any) -> None:
+        if self._base is not None and isinstance(state, dict):
+            self._base.load_state_dict(state["base"])
+        window = state["window"] if isinstance(state, dict) else state
+        self.window = whole_number(window, "window", 1)
 
     def _call(self, x: Tensor, X: CellComplex) -> Tensor:
         y, shape = self.network(x, X), x.shape[:2]

@@ -47,14 +47,17 @@ def overview(
     timed = len(flows.grid.times) > 1
     edges = telling_edges(flows, screening) if timed else [0]
     figure = new_figure(13, 6.5)
-    grid = figure.add_gridspec(len(edges), 2, width_ratios=(5, 6 if timed else 4))
-    network(
-        flows.with_values(complete),
-        unobserved=found.flows.readings_per_edge == 0,
-        title=("Mean flow" if timed else "Flow") + ", with the gaps filled" * (filled is not None),
-        ax=figure.add_subplot(grid[:, 0]),
-        doubtful=flows.edge[found.cells].bincount(minlength=flows.num_edges) > 0,
-    )
+    widths = 5 if flows.k == 1 else 1e-3, 6 if timed else 4
+    grid = figure.add_gridspec(len(edges), 2, width_ratios=widths)
+    if flows.k == 1:
+        network(
+            flows.with_values(complete),
+            unobserved=found.flows.readings_per_edge == 0,
+            title=("Mean flow" if timed else "Flow")
+            + ", with the gaps filled" * (filled is not None),
+            ax=figure.add_subplot(grid[:, 0]),
+            doubtful=flows.edge[found.cells].bincount(minlength=flows.num_edges) > 0,
+        )
     axes = [figure.add_subplot(grid[0, 1])]
     if timed:
         axes += [figure.add_subplot(grid[row, 1], sharex=axes[0]) for row in range(1, len(edges))]

@@ -1,4 +1,4 @@
-"""Complexes to and from NetworkX and TopoNetX.
+"""Complexes to and from NetworkX, TopoNetX and plain data.
 
 SciPy needs no converter: the builders take its matrices, and ``format="scipy"`` gives them.
 """
@@ -118,3 +118,30 @@ def _check_distinct(cells: Tensor, k: int) -> None:
             f"TopoNetX names a cell by its distinct vertices, but among the {cell_name(k)} are "
             "loops or parallel cells. Subdivide the complex first."
         )
+
+
+def as_data(X: CellComplex) -> dict[str, Any]:
+    """``X`` as tensors and plain data, which ``torch.load`` opens without this package."""
+    ranks = range(X.dim + 1)
+    boundaries = [X.incidence(k) for k in ranks[1:]]
+    return {
+        "shape": list(X.shape),
+        "boundaries": [torch.stack([B.rows, B.columns, B.values]) for B in boundaries],
+        "vertices": {k: cells for k in ranks if (cells := X.vertices(k)) is not None},
+        "weights": {k: w.detach() for k in ranks if (w := X.weights(k)) is not None},
+    }
+
+
+def from_data(data: dict[str, Any]) -> CellComplex:
+    """The reverse of ``as_data``."""
+    shape = data["shape"]
+    bare = CellComplex.from_boundaries(
+        [
+            torch.sparse_coo_tensor(
+                entries[:2], entries[2], shape[k : k + 2], check_invariants=True
+            )
+            for k, entries in enumerate(data["boundaries"])
+        ]
+    )
+    boundaries = [bare.incidence(k) for k in range(1, len(shape))]
+    return CellComplex(shape[0], boundaries, vertices=data["vertices"], weights=data["weights"])

@@ -14,15 +14,20 @@ if TYPE_CHECKING:
     from torch_gtsp.models.schedule import WarmupCosine
     from torch_gtsp.training.api import fit, impute, load, sample, train
     from torch_gtsp.training.experiment.scores import relative_squared_error
+    from torch_gtsp.training.modules.classification import ClassificationModule
     from torch_gtsp.training.modules.flow_data import FlowDataModule
+    from torch_gtsp.training.modules.graph_data import GraphDataModule
     from torch_gtsp.training.modules.imputation import ImputationModule
-    from torch_gtsp.training.modules.metrics import RelativeSquaredError
+    from torch_gtsp.training.modules.metrics import RelativeSquaredError, ShareWithin
     from torch_gtsp.training.runner.trainer import make_trainer
 
 __all__ = [
+    "ClassificationModule",
     "FlowDataModule",
+    "GraphDataModule",
     "ImputationModule",
     "RelativeSquaredError",
+    "ShareWithin",
     "TrainedModel",
     "TrainingDivergedError",
     "WarmupCosine",
@@ -45,9 +50,11 @@ __getattr__ = lazy_names(
         "models.schedule": "WarmupCosine",
         "training.api": "fit impute load sample train",
         "training.experiment.scores": "relative_squared_error",
+        "training.modules.classification": "ClassificationModule",
+        "training.modules.graph_data": "GraphDataModule",
         "training.modules.flow_data": "FlowDataModule",
         "training.modules.imputation": "ImputationModule",
-        "training.modules.metrics": "RelativeSquaredError",
+        "training.modules.metrics": "RelativeSquaredError ShareWithin",
         "training.runner.trainer": "make_trainer",
     },
 )

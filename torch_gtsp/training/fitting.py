@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
-from torch_gtsp.inference.checkpoint import resumed_format
+from torch_gtsp.inference.checkpoint import RESUME_FILE, resumed_format
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import Report, silent
 from torch_gtsp.training.config.compose import Config
-from torch_gtsp.training.config.instantiate import build_model, is_imputation_module
+from torch_gtsp.training.config.instantiate import build_metrics, build_model, is_imputation_module
 from torch_gtsp.training.modules.splits import as_graphs, split_graphs
 from torch_gtsp.training.quiet import contained
 
@@ -43,7 +43,7 @@ def fit_model(
     graphs = as_graphs(flows)
     validation = None
     if config.validates:
-        splits = split_graphs(graphs, None, config.validation, config.seed)
+        splits = split_graphs(graphs, None, config.validation, config.split)
         validation = [split.validation for split in splits]
     return Fit(config, report).run(graphs, validation, model, transductive and not validation)
 
@@ -83,6 +83,7 @@ class Fit:
                 if not (
                     learns and model.steps and any(p.requires_grad for p in model.parameters())
                 ):
+                    self._refuse_another_run(training)
                     trained._finish(config.seed)
                     return trained
             with contained():
@@ -93,6 +94,12 @@ class Fit:
         if self._loop is not None:
             with seeded(0), contained():
                 self._loop.log({name: score for name, score in scores.items() if score is not None})
+
+    def _refuse_another_run(self, training: Sequence[Flows]) -> None:
+        if self.folder is not None and (path := self.folder / RESUME_FILE).exists():
+            with contained():
+                from torch_gtsp.training.runner.resume import SaveToResume
+            SaveToResume(path, training, self.config).load()
 
     def _train(
         self,
@@ -107,6 +114,8 @@ class Fit:
 
         config = self.config
         module = source if isinstance(source, ImputationModule) else ImputationModule(source)
+        for scores in (module.val_metrics, module.test_metrics) if config.metrics else ():
+            scores.add_metrics(build_metrics(config.metrics))
         data = FlowDataModule(
             graphs,
             config.batch_size or getattr(module.model, "batch_size", 1),

@@ -10,19 +10,31 @@ from typing import Any
 
 import torch
 
-from torch_gtsp.data.output import PathLike
+from torch_gtsp.data.output import PathLike, as_path
 from torch_gtsp.data.tables.options import READ_OPTIONS
 from torch_gtsp.errors import InputError
+from torch_gtsp.inference.arguments import FREE_ARGUMENTS, check_same
+from torch_gtsp.inference.checkpoint import read as read_checkpoint
 from torch_gtsp.inference.filling import UntrainedModel
 from torch_gtsp.inference.options import Options
 from torch_gtsp.inference.seeding import seeded
 from torch_gtsp.inference.stored import StoredModel
+from torch_gtsp.training import runs
 from torch_gtsp.training.config.compose import Config, allow_imports, load_config
 from torch_gtsp.training.config.instantiate import build_model, is_imputation_module
-from torch_gtsp.training.config.overrides import OPEN_GROUPS, as_overrides, key_of
+from torch_gtsp.training.config.overrides import OPEN_GROUPS, as_overrides, flatten, key_of
 from torch_gtsp.training.fitting import fit_model
 
-_ONLY_FOR_TRAIN = "dataset", "mask", "validation", "output_dir", "resume", "experiment", "sweep"
+_ONLY_FOR_TRAIN = (
+    "metrics",
+    "dataset",
+    "mask",
+    "validation",
+    "output_dir",
+    "resume",
+    "experiment",
+    "sweep",
+)
 _OPTIONS = {field.name: str(field.type) for field in fields(Options)}
 _WORDS = {"true": True, "false": False, "null": None}
 
@@ -120,7 +132,9 @@ class Settings:
             stored = group in OPEN_GROUPS or (group == "model" and "model" not in keys)
             if checkpoint is not None and stored:
                 raise InputError(f"{key} can't be set: the checkpoint's model is already trained.")
-        source = self._untrained() if checkpoint is None else self._stored(checkpoint, keys)
+        allow_imports(self.config_dir)
+        with seeded(0):
+            source = self._untrained() if checkpoint is None else self._stored(checkpoint, keys)
         if trust is not None and "trust" in source.model.arguments:
             source.model.screens, source.model.arguments["trust"] = trust == "screened", trust
         if (rate := self.options.false_alarm_rate) and "false_alarm_rate" in source.model.arguments:
@@ -135,17 +149,49 @@ class Settings:
         fit = partial(fit_model, config=config, model=trains)
         return UntrainedModel(model, config.signal, fit, config.trainer["steps"])
 
-    def _stored(self, checkpoint: PathLike, keys: Collection[str]) -> StoredModel:
-        if not keys and self.module is None:  # composing a config takes longer than a new row does
-            return StoredModel.read(checkpoint)
-        named = self._untrained()
-        is_named = self.module is not None or "model" in keys
-        source = StoredModel.read(checkpoint, named.model if is_named else None)
-        if "signal" in keys and source.signal != named.signal:
-            raise InputError(
-                f"The model in {checkpoint} was not trained with signal={named.signal}."
-            )
+    def _stored(self, path: PathLike, keys: Collection[str]) -> StoredModel:
+        notes: list[str] = []
+        run = runs.best(as_path(path), notes) if as_path(path).is_dir() else None
+        path = path if run is None else run / runs.MODEL_FILE
+        stored = read_checkpoint(path, "model")
+        needs_code = stored.get("arguments") is None and self.module is None
+        if run is not None and needs_code and not {"model", "config"} & set(keys):
+            runs.allow_code(run, notes)
+            node = runs.read_config(run).get("model")
+            model = None if node is None else build_model(node)
+        elif "model" in keys or (needs_code and "config" in keys):
+            model = build_model(self._as_trained(stored, path))
+        else:
+            model = None if self.module is None else build_model(self.module)
+        source = StoredModel(stored, model, path)
+        source.notes += notes
+        # Composing a config takes longer than filling a new row does.
+        if keys and (signal := self.config().signal) != source.signal and "signal" in keys:
+            raise InputError(f"The model in {path} was not trained with signal={signal}.")
         return source
+
+    def _as_trained(self, stored: Mapping[str, Any], path: PathLike) -> dict[str, Any]:
+        """The named model's config, with the stored arguments. The code is the user's choice."""
+        named = self.config().model or {}
+        then = stored.get("config") or {**named, **(stored.get("arguments") or {})}
+        is_ours = stored.get("arguments") is not None
+        if _code_in(then) != _code_in(named) or (
+            is_ours and not named["_target_"].endswith(stored["model"])
+        ):
+            then = named
+        chosen = {
+            key_of(word).removeprefix("model.") for word in self.overrides if "model." in word
+        }
+        check_same(flatten(then), {k: v for k, v in flatten(named).items() if k in chosen}, path)
+        return {**then, **{key: named[key] for key in chosen & FREE_ARGUMENTS & named.keys()}}
+
+
+def _code_in(node: Any, path: str = "") -> dict[str, Any]:
+    """What in a config makes Hydra do more than pass on data, by where it stands."""
+    if isinstance(node, Mapping | list | tuple):
+        parts = node.items() if isinstance(node, Mapping) else enumerate(node)
+        return {k: v for key, part in parts for k, v in _code_in(part, f"{path}.{key}").items()}
+    return {path: node} if "._" in path or "${" in str(node) else {}
 
 
 def _value_of(text: str) -> Any:

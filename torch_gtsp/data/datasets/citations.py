@@ -28,8 +28,14 @@ _COCHAINS = Upstream(
 _TOP_DIMENSION = 10
 
 
-def coauthorship() -> Flows:
-    """A static table of counts: how often the joint papers of two authors were cited."""
+def coauthorship(k: int = 1) -> Flows:
+    """A static table of counts: how often the joint papers of ``k + 1`` authors were cited.
+
+    Unless ``k`` is 1, it comes with its complex, up to the cells that the k-cells bound.
+    """
+    if whole_number(k, "k", 0, _TOP_DIMENSION - 1) != 1:
+        X, citations = coauthorship_complex(k + 1)
+        return Flows.from_matrix(citations[k], X, provenance=_PROVENANCE, k=k)
     X, citations = coauthorship_complex(1)
     return Flows.from_matrix(citations[1], X.edge_index.contiguous(), provenance=_PROVENANCE)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import re
 import tempfile
 import warnings
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -39,7 +41,8 @@ def tu(name: str = "MUTAG", rings: int = 6) -> TUDataset:
         if is_cached:
             _copy(kept, raw)
         try:
-            dataset = TUDataset(root, name, pre_transform=transform)
+            with redirect_stderr(io.StringIO()) if is_cached else nullcontext():
+                dataset = TUDataset(root, name, pre_transform=transform)
         except Exception as error:  # PyG passes on the errors of whichever HTTP client it finds
             if is_cached or (raw / f"{name}_A.txt").is_file():
                 raise

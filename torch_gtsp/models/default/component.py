@@ -55,7 +55,7 @@ class Component(nn.Module):
         if flows.time is not None:
             along, process = flows.turned(self.turned), given["process"] or not owner.transductive
             settings = given["rank"], owner.report, process, given["rounds"]
-            self.gaps = TemporalStage(along.to_complex(), along, *settings)
+            self.gaps = TemporalStage(along.to_graph(), along, *settings)
         self.edges: SpatialStage | Format1Stage = (
             SpatialStage(flows, _roughly_filled(flows), owner.signal)
             if owner.checkpoint_format > 1
@@ -106,7 +106,7 @@ class Component(nn.Module):
         return torch.full_like(flows.value, torch.nan).masked_scatter(past, errors)
 
     def describe(self) -> list[str]:
-        X = self._flows.to_complex()
+        X = self._flows.to_graph()
         lines = [] if self._sample is None else describe_structure(X, self._sample)
         if self.gaps is not None:
             if not self.gaps.blend.checked:

@@ -74,6 +74,7 @@ class HodgePrior(Imputer):
         return max(_CONTEXT, round(_CONTEXT_PERIODS * max(periods)))
 
     def prepare(self, flows: Flows) -> None:
+        flows.check_on_edges("The default model")
         self._screening = self._screen(flows)
         flows, current = self._screening.trusted, self.checkpoint_format > 2
         if not flows.observed.any():
@@ -173,7 +174,7 @@ class HodgePrior(Imputer):
 
 def _groups(flows: Flows) -> list[Tensor]:
     """The edges of each model, as masks. They depend on the network alone."""
-    label = components(flows.to_complex(), 0)[flows.edge_index[0]]
+    label = components(flows.to_graph(), 0)[flows.edge_index[0]]
     sizes, order = label.bincount().sort(descending=True, stable=True)
     fewest = _EDGES_IN_SPACE if flows.time is None else _EDGES_IN_TIME
     groups = [label == own for own in order[sizes >= fewest][:_COMPONENTS]]

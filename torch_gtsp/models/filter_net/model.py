@@ -111,6 +111,7 @@ class FilterNet(Imputer):
         nn.init.zeros_(self.readout.bias)
 
     def prepare(self, flows: Flows) -> None:
+        flows.check_on_edges("FilterNet")
         self._flows, self._target, self._gap = flows, flows.matrix(), gap_length(flows)
         self._complex, self.prepared = flows.to_complex(fill_triangles=True), True
         self._window = max(_SLOTS_PER_STEP // flows.num_edges, 32)

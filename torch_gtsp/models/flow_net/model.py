@@ -88,6 +88,7 @@ class FlowNet(BatchImputer):
         self._examples, self._absent, self._most_hidden = 1, list[str](), hidden_share
 
     def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
+        graphs[0].check_on_edges("FlowNet")
         super().prepare_graphs(graphs)
         self.encoder.fit(graphs)
         self._examples = max(sum(int(g.readings_per_edge.count_nonzero()) for g in graphs), 1)
@@ -135,7 +136,7 @@ class FlowNet(BatchImputer):
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self.check_prepared()
         self._absent, device = self.encoder.absent(flows), self.encoder.weight.device
-        scale, X = typical_size(flows.value), flows.to_complex().to(device)
+        scale, X = typical_size(flows.value), flows.to_graph().to(device)
         inputs = (part.to(device) for part in self.attributes(flows).values())
         mean, log_error = self._fill(X, flows.matrix().T.to(device) / scale, *inputs)
         mean, error = (scale * flows.pick(part.T.cpu()) for part in (mean, log_error.exp()))

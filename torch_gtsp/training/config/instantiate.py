@@ -13,7 +13,7 @@ from hydra.utils import instantiate
 
 from torch_gtsp.errors import InputError
 from torch_gtsp.inference.arguments import check_arguments, check_names
-from torch_gtsp.models import Imputer, NetworkImputer
+from torch_gtsp.models import CellNetwork, Imputer, NetworkImputer
 
 
 def build(node: Mapping[str, Any], key: str, **given: Any) -> Any:
@@ -56,8 +56,28 @@ def build_model(source: Mapping[str, Any] | torch.nn.Module | None) -> Imputer:
     model = call(source, "model") if isinstance(source, Mapping) else source
     if not isinstance(model, torch.nn.Module):
         raise InputError(f"A model must be a torch.nn.Module, but got {type(model).__name__}.")
+    if isinstance(model, CellNetwork) and isinstance(source, Mapping):
+        raise InputError("cell_network classifies graphs, and fills no gaps. See experiment=mutag.")
     found: Any = model.model if is_imputation_module(model) else model
-    return found if isinstance(found, Imputer) else NetworkImputer(found)
+    imputer = found if isinstance(found, Imputer) else NetworkImputer(found)
+    if isinstance(source, Mapping):
+        imputer._made_from = dict(source)
+    return imputer
+
+
+def build_metrics(nodes: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The metrics of a config, by name."""
+    if not (nodes := {name: node for name, node in (nodes or {}).items() if node is not None}):
+        return {}
+    from torchmetrics import Metric
+
+    metrics = {name: build(node, f"metrics.{name}") for name, node in nodes.items()}
+    for name, metric in metrics.items():
+        if not isinstance(metric, Metric):
+            raise InputError(
+                f"metrics.{name} must be of torchmetrics, not {type(metric).__name__}."
+            )
+    return metrics
 
 
 def is_imputation_module(source: Any) -> bool:

@@ -15,7 +15,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from torch_gtsp.errors import InputError
 
 # Any argument of these groups' targets is a setting, whether or not a config lists it.
-OPEN_GROUPS = "trainer", "loss", "optimizer", "scheduler", "callbacks", "logger"
+OPEN_GROUPS = "trainer", "loss", "optimizer", "scheduler", "callbacks", "logger", "metrics"
 OWN_TRAINER_KEYS = "steps", "learning_rate", "loggers", "log_every", "save_seconds"
 _REPLACED_GROUPS = "dataset", "mask", "model"
 _RESERVED_WORDS = "null", "true", "false", "inf", "nan"

@@ -13,6 +13,10 @@ from torch_gtsp.inference.signals import SIGNALS
 from torch_gtsp.training.config.overrides import OWN_TRAINER_KEYS
 
 _NAMED_GROUPS = "dataset", "mask", "model"
+_RESULTS = (
+    *(*_NAMED_GROUPS, "seed", "error", "validation_error", "cells", "graphs"),
+    *("baselines", "inexact", "baselines_inexact"),
+)
 _LOGGERS = "csv", "tensorboard"
 _TRAINER = "torch_gtsp.training.make_trainer"
 _VALIDATION_KEYS = "val_check_interval", "check_val_every_n_epoch", "limit_val_batches"
@@ -35,15 +39,22 @@ class Config:
     scheduler: dict[str, Any] | None
     callbacks: dict[str, Any] | None
     logger: dict[str, Any] | None
+    metrics: dict[str, Any] | None
     trainer: dict[str, Any]
     batch_size: int | None
     seed: int
+    split_seed: int | None
     signal: str
     validation: float
     output_dir: str | None
     resume: bool
     names: dict[str, str]
     extra: dict[str, Any]
+
+    @property
+    def split(self) -> int:
+        """The seed that decides what is held out."""
+        return self.seed if self.split_seed is None else self.split_seed
 
     @property
     def distributed(self) -> bool:
@@ -71,6 +82,7 @@ KEYS = [field.name for field in fields(Config) if field.name not in ("names", "e
 
 def checked(values: dict[str, Any], choices: Mapping[str, str], interpolated: str) -> Config:
     """The resolved ``values`` of a config, whose text before resolving was ``interpolated``."""
+    values = {"metrics": None, "split_seed": None, **values}  # which older configs lack
     for key in KEYS:
         if key not in values:
             raise InputError(f"Expected the setting {key}.")
@@ -81,6 +93,8 @@ def checked(values: dict[str, Any], choices: Mapping[str, str], interpolated: st
             raise InputError(f"There is no setting {key}. Did you mean {right}?")
     _check_trainer(values["trainer"])
     values["seed"] = whole_number(values["seed"], "seed", 0, 2**63 - 1)
+    if values["split_seed"] is not None:
+        whole_number(values["split_seed"], "split_seed", 0, 2**63 - 1)
     if values["batch_size"] is not None:
         whole_number(values["batch_size"], "batch_size", 1)
     if values["output_dir"] is not None:
@@ -135,13 +149,15 @@ def _rules(values: dict[str, Any]) -> Iterator[tuple[str, Any, str, bool]]:
 
     nodes = {group: values[group] for group in _NAMED_GROUPS}
     nodes |= {k: values[k] for k in ("loss", "optimizer", "scheduler") if values[k] is not None}
-    for group in ("callbacks", "logger"):
+    for group in ("callbacks", "logger", "metrics"):
         if not isinstance(many := values[group] or {}, dict):
             yield group, many, "a mapping of configs by name", False
         nodes |= {f"{group}.{name}": node for name, node in many.items() if node is not None}
     for key, node in nodes.items():
         expected = f"a config with a _target_, which {key.partition('.')[0]}=NAME chooses"
         yield key, node, expected, isinstance(node, dict) and "_target_" in node
+    for name in values["metrics"] or ():
+        yield "A metric's name", name, "none of a run's own results", name not in _RESULTS
     signal, share, resume = values["signal"], values["validation"], values["resume"]
     yield "signal", signal, "real, count or ratio", signal in SIGNALS
     yield "validation", share, "at least 0 and below 1", within(share, 0, 1)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 
 def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
@@ -27,3 +31,13 @@ def relative_squared_error(estimate: Tensor, truth: Tensor) -> float:
     size = truth.abs().max()
     residual, truth = estimate / size - truth / size, truth / size
     return float(residual.square().sum()) / float(truth.square().sum())
+
+
+def own_scores(metrics: Mapping[str, Any], estimate: Tensor, truth: Tensor) -> dict[str, Any]:
+    """The value of each of the user's metrics, as plain data."""
+    scores = {}
+    for name, metric in metrics.items():
+        metric.reset()
+        metric.update(estimate, truth)
+        scores[name] = tree_map_only(Tensor, Tensor.tolist, metric.compute())
+    return scores

@@ -143,10 +143,13 @@ def _distribution(override: Override) -> BaseDistribution:
             return IntDistribution(low, high, log=log)
         return FloatDistribution(low, high, log=log)
     if isinstance(sweep, RangeSweep) and not sweep.shuffle:
-        low, high = cast(float, sweep.start), cast(float, sweep.stop)
+        values: Any = list(sweep.range())  # which leave out the stop
+        if not values:
+            raise InputError(f"{override.input_line} has no values.")
+        low, high = min(values), max(values)
         if isinstance(low, int) and isinstance(high, int) and isinstance(sweep.step, int):
-            return IntDistribution(low, high, step=sweep.step)
-        return FloatDistribution(low, high, step=sweep.step)
+            return IntDistribution(low, high, step=abs(sweep.step))
+        return FloatDistribution(float(low), float(high), step=abs(float(sweep.step)))
     choices: Any = list(override.sweep_iterator(Transformer.encode))
     return CategoricalDistribution(choices)
 
@@ -157,4 +160,4 @@ def _values(key: str, distribution: Any) -> list[Any]:
     if distribution.step is None:
         raise InputError(f"A grid needs separate values, but {key} is an interval.")
     count = round((distribution.high - distribution.low) / distribution.step)
-    return [distribution.low + at * distribution.step for at in range(count)]
+    return [distribution.low + at * distribution.step for at in range(count + 1)]

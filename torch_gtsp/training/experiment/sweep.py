@@ -1,8 +1,7 @@
-"""Many runs through Hydra's sweepers and launchers, and their results as one table."""
+"""Many runs through Hydra's sweepers and launchers."""
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 import re
@@ -14,7 +13,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -23,11 +21,12 @@ from omegaconf import DictConfig
 from torch_gtsp.data import InputError
 from torch_gtsp.data.output import check_writable
 from torch_gtsp.inference.divergence import is_divergence
+from torch_gtsp.training import runs
 from torch_gtsp.training.config import compose as configs
 from torch_gtsp.training.config.compose import Config, PathLike
 from torch_gtsp.training.config.loader import application
 from torch_gtsp.training.config.overrides import expand
-from torch_gtsp.training.experiment.run import CONFIG_FILE, METRICS_FILE, make_folder, new_folder
+from torch_gtsp.training.experiment.folder import make_folder, new_folder
 
 _SWEEP_FILE = "multirun.yaml"
 _PLUGINS = {
@@ -39,7 +38,10 @@ _PLUGINS = {
 
 
 def sweep(
-    run: Callable[[Config], dict[str, Any]], overrides: Sequence[str], config_dir: PathLike | None
+    run: Callable[[Config], dict[str, Any]],
+    overrides: Sequence[str],
+    config_dir: PathLike | None,
+    say: Callable[[str], None],
 ) -> Path:
     """Call ``run`` for each job, and return the folder that holds a numbered folder for each."""
     for word in _PLUGINS.keys() & set(overrides):
@@ -67,7 +69,7 @@ def sweep(
     handlers, level = logging.root.handlers[:], logging.root.level
     try:
         with application(config_dir) as app, configs.explained(overrides, config_dir):
-            app.multirun("config", _Job(run, config_dir, searching), others + place)
+            app.multirun("config", _Job(run, config_dir, searching, say), others + place)
     finally:
         logging.root.handlers[:] = handlers
         logging.root.setLevel(level)
@@ -76,15 +78,19 @@ def sweep(
 
 def _check_unused(folder: Path, overrides: Sequence[str]) -> None:
     """Runs are numbered from 0, so another sweep would overwrite some, and mix with the rest."""
-    if not any(folder.glob(f"*/{METRICS_FILE}")):
+    if not any(folder.glob(f"*/{runs.METRICS_FILE}")):
         return
     try:
         stored = yaml.safe_load((folder / _SWEEP_FILE).read_text(encoding="utf-8"))
         earlier = stored["hydra"]["overrides"]["task"]
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
         earlier = None
-    if earlier != [word for word in overrides if not re.match(r"[+~]*hydra[./]", word)]:
+    if earlier is None or _decisive(earlier) != _decisive(overrides):
         raise InputError(f"{folder} holds the runs of another sweep. Choose another output_dir.")
+
+
+def _decisive(words: Sequence[str]) -> list[str]:
+    return [word for word in words if not re.match(r"[+~]*(hydra[./]|resume=)", word)]
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,7 @@ class _Job:
     run: Callable[[Config], dict[str, Any]]
     config_dir: PathLike | None
     searching: bool
+    say: Callable[[str], None]
 
     def __call__(self, composed: DictConfig) -> float | None:
         """Return the validation error. A sweeper never sees the test error."""
@@ -99,7 +106,9 @@ class _Job:
         runtime = HydraConfig.get().runtime
         config = replace(configs.check(composed, runtime.choices), output_dir=runtime.output_dir)
         try:
-            error: float | None = (_finished(config) or self.run(config))["validation_error"]
+            error: float | None = (_finished(config, self.say) or self.run(config))[
+                "validation_error"
+            ]
         except Exception as failure:
             if not (self.searching and is_divergence(failure)):
                 raise
@@ -109,56 +118,19 @@ class _Job:
         return math.inf if self.searching and (error is None or math.isnan(error)) else error
 
 
-def _finished(config: Config) -> dict[str, Any] | None:
+def _finished(config: Config, say: Callable[[str], None]) -> dict[str, Any] | None:
     """The metrics of this very run, if an earlier sweep finished it."""
     folder = Path(str(config.output_dir))
     try:
-        metrics = json.loads((folder / METRICS_FILE).read_text(encoding="utf-8"))
-        saved = configs.flatten(yaml.safe_load((folder / CONFIG_FILE).read_text(encoding="utf-8")))
-    except (OSError, ValueError, AttributeError, yaml.YAMLError):
+        metrics, saved = runs.read_metrics(folder), configs.flatten(runs.read_config(folder))
+    except InputError:
         return None
-    now = configs.flatten(config.settings())
+    now, record = configs.flatten(config.settings()), runs.read_record(folder)
     same = all(now.get(key) == value for key, value in saved.items() if key != "output_dir")
-    return metrics if same and config.resume and "validation_error" in metrics else None
-
-
-def gather(folder: PathLike) -> pd.DataFrame:
-    """One row for each finished run under ``folder``, in order of validation error.
-
-    The columns are the run's folder, the names of its dataset, mask and model, each setting in
-    which runs with the same name differ, the errors, and the best simple method's error.
-    """
-    files = sorted(Path(folder).rglob(METRICS_FILE))
-    if not files:
-        raise InputError(f"Expected finished runs under {folder}, but found no {METRICS_FILE}.")
-    results, settings = zip(*(_read_run(file, Path(folder)) for file in files), strict=True)
-    table, values = pd.DataFrame(results), pd.DataFrame(settings, dtype=object)
-    for key in values.columns:
-        group = key.partition(".")[0]
-        alike = table[group] if group in table else [0] * len(table)
-        if values[key].map(repr).groupby(alike).nunique().max() > 1:
-            table.insert(table.columns.get_loc("validation_error"), key, values[key])
-    return table.sort_values("validation_error", kind="stable", ignore_index=True)
-
-
-def _read_run(file: Path, root: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    try:
-        metrics = json.loads(file.read_text(encoding="utf-8"))
-        config = yaml.safe_load(file.with_name(CONFIG_FILE).read_text(encoding="utf-8"))
-        simple = {name: error for name, error in metrics["baselines"].items() if error is not None}
-        best = min(simple, key=simple.__getitem__, default=None)
-        result = {
-            "run": file.parent.relative_to(root).as_posix(),
-            **{key: metrics[key] for key in ("dataset", "mask", "model")},
-            **{key: metrics[key] for key in ("validation_error", "error")},
-            "baseline_error": simple.get(best),
-            "baseline": best,
-        }
-        del config["output_dir"]
-        config["trainer"].pop("_target_", None)  # which, like most empty keys, older runs lack
-        return result, {k: v for k, v in configs.flatten(config).items() if v is not None}
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
-        raise InputError(
-            f"{file.parent} is not a run of `gtsp train`: its {METRICS_FILE} and {CONFIG_FILE} "
-            "are missing, damaged or another program's."
-        ) from error
+    if not (same and config.resume and "validation_error" in metrics):
+        return None
+    if files := runs.changed({**record.get("code", {}), **record.get("data", {})}):
+        say(f"Running {folder} again, since {files[0]} has changed.")
+        return None
+    say(f"Skipped {folder}, which an earlier sweep finished. resume=false runs it again.")
+    return metrics

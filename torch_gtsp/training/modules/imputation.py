@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric, MetricCollection
 
 from torch_gtsp.data import Flows, InputError
@@ -29,6 +27,7 @@ from torch_gtsp.training.config.instantiate import build_model
 from torch_gtsp.training.modules.flow_data import FlowDataModule, HeldOut
 from torch_gtsp.training.modules.losses import loss_on_batch, loss_on_table
 from torch_gtsp.training.modules.metrics import RelativeSquaredError
+from torch_gtsp.training.modules.optimizing import optimizer_and_scheduler
 
 METADATA_KEY = "torch_gtsp"
 _UNLIMITED_EPOCHS = -1, 1000  # Lightning puts 1,000 in place of no limit
@@ -60,6 +59,7 @@ class ImputationModule(LightningModule):
         metrics: More metrics of ``(estimate, truth)``, logged as ``val/NAME`` and ``test/NAME``.
 
     Examples:
+        >>> from functools import partial
         >>> from torch_gtsp.models import FilterNet
         >>> module = ImputationModule(FilterNet(), optimizer=partial(torch.optim.SGD, lr=0.1))
     """
@@ -145,19 +145,7 @@ class ImputationModule(LightningModule):
         if trainer.max_steps != -1 or trainer.max_epochs not in _UNLIMITED_EPOCHS:
             self._limit = max(int(trainer.estimated_stepping_batches), 1)
         self.model.steps = self._limit or self._own_steps
-        make: Any = self.optimizer or partial(torch.optim.Adam, foreach=True)
-        optimizer = make(parameters, **_lacking(make, {"lr": self.model.learning_rate}))
-        if self.learning_rate is not None:
-            for group in optimizer.param_groups:
-                group["lr"] = self.learning_rate
-        make = self.scheduler or WarmupCosine
-        length = dict.fromkeys(("total_steps", "T_max"), self.model.steps)
-        scheduler = make(optimizer, **_lacking(make, length))
-        if isinstance(scheduler, ReduceLROnPlateau):
-            scheduler = {"scheduler": scheduler, "monitor": "val/error"}
-        elif not isinstance(scheduler, Mapping):
-            scheduler = {"scheduler": scheduler, "interval": "step"}
-        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        return optimizer_and_scheduler(self, self.model.steps, self.model.learning_rate)
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         if isinstance(scheduler, WarmupCosine):
@@ -330,11 +318,3 @@ class _StoppingRules(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Any, *more: Any) -> None:
         if module._limit is None and trainer.global_step >= module.model.steps:
             trainer.should_stop = True
-
-
-def _lacking(make: Callable[..., Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of ``values`` that a class or a partial takes, and was not given."""
-    if not isinstance(make, type | partial):
-        return {}
-    taken = inspect.signature(make).parameters.keys() - getattr(make, "keywords", {}).keys()
-    return {name: value for name, value in values.items() if name in taken}

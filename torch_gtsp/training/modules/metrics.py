@@ -1,4 +1,4 @@
-"""The error that runs report, as a metric of torchmetrics."""
+"""The errors that runs report, as metrics of torchmetrics."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
+from torchmetrics import MeanMetric, Metric
 
 
 class RelativeSquaredError(Metric):
@@ -42,3 +42,21 @@ class RelativeSquaredError(Metric):
 def _column_norms(rows: Tensor) -> Tensor:
     largest = rows.abs().amax(0).clamp_min(torch.finfo(rows.dtype).tiny)
     return largest * (rows / largest).square().sum(0).sqrt()
+
+
+class ShareWithin(MeanMetric):
+    """The share of the estimates that miss the truth by at most ``tolerance`` times its size.
+
+    Examples:
+        >>> float(ShareWithin(0.1)(torch.tensor([105.0, 12.0]), torch.tensor([100.0, 10.0])))
+        0.5
+    """
+
+    higher_is_better = True
+
+    def __init__(self, tolerance: float = 0.1, **options: Any) -> None:
+        super().__init__(**options)
+        self.tolerance = tolerance
+
+    def update(self, estimate: Tensor, truth: Tensor) -> None:  # type: ignore[override]
+        super().update(((estimate - truth).abs() <= self.tolerance * truth.abs()).double())

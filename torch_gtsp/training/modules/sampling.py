@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import Dataset, DistributedSampler
 
 from torch_gtsp.errors import InputError
-from torch_gtsp.models.batched import Mask, Windows
+from torch_gtsp.models.batched import BY_STEP, Mask, Windows
 
 if TYPE_CHECKING:
     from torch_gtsp.pyg import ComplexData
@@ -106,6 +106,6 @@ class WindowDataset(Dataset[list["ComplexData"]]):
     def padded(self, member: ComplexData) -> ComplexData:
         """The member with empty steps at its end, so that all have as many."""
         if lacking := self._steps - member.flow.shape[1]:
-            for name in ("flow", "target"):
+            for name in filter(member.__contains__, BY_STEP):
                 member[name] = torch.nn.functional.pad(member[name], (0, lacking), value=torch.nan)
         return member

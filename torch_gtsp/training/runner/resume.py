@@ -20,6 +20,7 @@ from torch_gtsp.inference import checkpoint
 from torch_gtsp.inference.signals import additive
 from torch_gtsp.models import Imputer
 from torch_gtsp.models.base import CHECKPOINT_FORMAT
+from torch_gtsp.topology.convert import as_data
 from torch_gtsp.training.config.compose import Config
 from torch_gtsp.training.modules.imputation import METADATA_KEY
 
@@ -49,7 +50,9 @@ class SaveToResume(Callback):
             k: v for k, v in config.trainer.items() if v is not None and k not in _INCIDENTAL
         }
         learning = config.loss, config.optimizer, config.scheduler, config.batch_size, trainer
-        settings = config.model, config.seed, config.signal, learning
+        settings: Any = config.model, config.seed, config.signal, learning
+        if not graphs:
+            settings = *settings, config.dataset, config.mask, config.validation, config.split
         self._fingerprint = _digest(settings, graphs, features=True)
         self._saved_at, self._saving, self._ended = time.monotonic(), False, False
 
@@ -190,6 +193,9 @@ def _digest(settings: Any, graphs: Sequence[Flows], *, features: bool) -> str:
         parts = [flows.edge_index, flows.edge, flows.time, flows.observed, flows.value.nan_to_num()]
         for columns in (flows.edge_features, flows.node_features) if features else ():
             parts += [] if columns is None else [columns.matrix.nan_to_num(torch.inf)]
+        if flows.complex is not None and features:
+            X = as_data(flows.complex)
+            parts += [*X["boundaries"], *X["weights"].values()]
         for part in parts:
             if part is not None:
                 digest.update(part.numpy().tobytes())

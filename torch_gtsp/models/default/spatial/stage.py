@@ -60,7 +60,7 @@ class SpatialStage(nn.Module):
 
     def __init__(self, flows: Flows, values: Tensor, signal: str) -> None:
         super().__init__()
-        self.flows, self.X, self.values = flows, flows.to_complex(), values
+        self.flows, self.X, self.values = flows, flows.to_graph(), values
         known = values[:, 0].isfinite()
         count = int(known.sum())
         self.fold = torch.full_like(known, -1, dtype=torch.long)
