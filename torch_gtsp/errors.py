@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import difflib
 import operator
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LEAST_SIMILARITY = 0.85  # of a misspelt key to the right one: about one letter in seven is wrong
 
 
@@ -54,3 +56,8 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     """``A, B and 3 more``, for a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def printable(text: str) -> str:
+    """``text`` with whatever would steer a terminal spelt out. Line breaks stay."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -104,6 +104,6 @@ def _fill(
             "a Pipeline, put it first, or call set_output(transform='pandas')."
         )
     with seeded(0):
-        table = read_for_filling(X, None, settings.reading)
-        notes += table.notes
+        table, said = read_for_filling(X, None, settings.reading)
+        notes += said
         return Filler(source, settings.options, notes.append).fill(table, keep=keep)

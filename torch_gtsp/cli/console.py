@@ -12,13 +12,15 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from torch_gtsp.errors import printable
+
 _SECONDS_PER_LINE = 5
 
 
 def say(line: str) -> None:
-    """Print a line, escaping what the terminal's encoding lacks."""
+    """Print a line, escaping control characters, and what the terminal's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -27,7 +29,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for name in header:
         table.add_column(Text(name))
     for row in rows:
-        table.add_row(*(Text(_format(value)) for value in row))
+        table.add_row(*(Text(printable(_format(value))) for value in row))
     console = Console(width=10_000)
     with console.capture() as capture:
         console.print(table)

@@ -15,6 +15,7 @@ from typing import Any
 
 from torch_gtsp import __version__
 from torch_gtsp.cli.startup import lasting_imports
+from torch_gtsp.errors import printable
 
 _TRAIN_EXAMPLES = """\
 examples:
@@ -39,6 +40,7 @@ settings:
   reconcile=true           move the readings too, until the nodes balance
   balanced=A,B             those nodes; or auto, or all
   max_gap=N                leave gaps of more than N steps empty
+  registers=none           take no column for a meter's running total; or name those that are
   horizon=N                add N rows after the last, and fill them
   period=1D                the length of time that --totals adds up
   false_alarm_rate=P       the share of a clean table's readings that may be doubted
@@ -69,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("GTSP_DEBUG"):
             raise
-        print(f"gtsp: error: {_explain(error)}", file=sys.stderr)
+        print(f"gtsp: error: {printable(_explain(error))}", file=sys.stderr)
         return 1
     return 0
 
@@ -87,7 +89,7 @@ def _explain(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *context: Any, **more: Any) -> None:
-    print(f"gtsp: warning: {message}", file=sys.stderr)
+    print(f"gtsp: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _parse(argv: Sequence[str]) -> Namespace:

@@ -165,12 +165,12 @@ def _settings(arguments: Namespace, *outputs: str | None) -> Settings:
 
 def _read(arguments: Namespace, settings: Settings, *outputs: str | None) -> FlowTable:
     files, horizon = _inputs(arguments), settings.options.horizon
-    table = read_for_filling(
+    table, notes = read_for_filling(
         files if files[1:] else files[0], arguments.every, settings.reading, horizon
     )
     for path in outputs:
         if path is not None:
             table.check_output(path)
-    for note in table.notes:
+    for note in notes:
         say(note)
     return table

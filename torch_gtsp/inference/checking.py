@@ -49,7 +49,7 @@ def check(
     doubts = find_doubts(read_table(table, **options), signal, false_alarm_rate)
     edges = [f"{name}: {n:,} of {of:,} ({kinds})." for name, n, of, kinds in doubts.by_edge()]
     listed = doubts.listing().frame
-    listed.attrs = {"gtsp": [*doubts.table.notes, *report_on(doubts), *edges]}
+    listed.attrs = {"gtsp": [doubts.table.summary, *doubts.table.notes, *report_on(doubts), *edges]}
     return listed
 
 

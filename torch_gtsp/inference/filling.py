@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from torch_gtsp.data import Flows
-from torch_gtsp.errors import InputError, counted
+from torch_gtsp.data.registers import Registers
+from torch_gtsp.errors import InputError, counted, listed
 from torch_gtsp.inference.doubts import Doubts, screen_signal
 from torch_gtsp.inference.gaps import Gaps
 from torch_gtsp.inference.options import Options
@@ -23,6 +24,7 @@ from torch_gtsp.inference.totals import DRAWS, add_up
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import EdgeMean, Estimate, Imputer, Screening
 from torch_gtsp.models.base import Report, silent
+from torch_gtsp.models.baselines import SIMPLE_METHODS, LinearInterpolation
 
 if TYPE_CHECKING:
     from torch_gtsp.data.tables import FilledTable, FlowTable
@@ -89,7 +91,13 @@ class Filler:
             raise InputError("period= is that of the totals. Ask for them, with --totals FILE.")
         periods = table.periods(options.period or "1D") if totals else None
         spread = bool(std or options.balances or totals or draws)
-        trained, estimate, found = self.estimate(table, std=spread, keep=keep)
+        meters = self._registers(table.flows)
+        trained, estimate, found = self.estimate(
+            replace(table, flows=meters.rates), std=spread, keep=keep
+        )
+        evidence, of_rates = found.trusted, estimate
+        if meters.edges.any():
+            estimate, found = meters.added_up(estimate), found.without(meters.edges, table.flows)
         max_gap, replaced = options.max_gap, found.doubtful if options.repair else None
         given = found.trusted if options.repair else table.flows
         gaps, new = Gaps.of(given), ~given.observed & table.shown
@@ -107,15 +115,16 @@ class Filler:
             ]
         for line in lines + trained.describe():
             self.say(line)
-        fixed = estimate
+        fixed = of_rates if meters.edges.any() else estimate
         parts = {name: x for name, x in vars(estimate).items() if x is not None}
         estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
 
         def drawn(count: int) -> Iterator[Tensor]:
             # Doubtful readings that stay are no evidence, and readings that were moved are.
-            kept = found.trusted.with_values(fixed.mean).hide(~found.trusted.observed)
+            kept = evidence.with_values(fixed.mean).hide(~evidence.observed)
             for values in trained._draws(kept, fixed, count, self.seed):
-                yield values.where(~given.observed, fixed.mean).masked_fill(empty, math.nan)
+                values = meters.added_up(Estimate(values)).mean.masked_fill(empty, math.nan)
+                yield values.where(~given.observed, estimate.mean)
 
         if totals and len(found.cells) and replaced is None:
             self.say("The totals include the doubtful readings, as they stand.")
@@ -123,11 +132,17 @@ class Filler:
         return Filling(
             as_table(estimate.mean),
             table.gaps - int((empty & table.shown & ~table.flows.observed).sum()),
-            trained,
+            replace(trained, _registers=meters.names),
             estimate,
             found,
             table.with_values(estimate.std) if std and estimate.std is not None else None,
-            periods and add_up(periods, estimate.mean, ~given.observed, drawn(DRAWS)),
+            periods
+            and add_up(
+                periods,
+                meters.amounts(estimate.mean),
+                ~given.observed,
+                map(meters.amounts, drawn(DRAWS)),
+            ),
             [as_table(values) for values in drawn(draws)] if draws else (),
         )
 
@@ -152,6 +167,7 @@ class Filler:
                 trained, notes = prepare_model(EdgeMean(), [trusted], source.signal, 0), []
             for note in notes:
                 self.say(note)
+            trained = replace(trained, _registers=())
             estimate = trained.predict(trusted, std=std)
             if later and isinstance(source, UntrainedModel):
                 with seeded(0):
@@ -159,6 +175,43 @@ class Filler:
         if near is not None:
             estimate = estimate.within(given, near)
         return trained, estimate if repair else estimate.with_readings(given), found
+
+    def _registers(self, flows: Flows) -> Registers:
+        """The running totals whose rises are to be filled. A simple method fills what it is given."""
+        source, chosen = self.source, self.options.registers
+        is_simple = (
+            type(source.model) in SIMPLE_METHODS.values()
+            and type(source.model) is not LinearInterpolation
+        )
+        if isinstance(source, StoredModel):
+            meters = Registers.named(flows, source.registers)
+        elif chosen == "auto" and not (
+            is_simple or self.options.balances or source.signal == "ratio"
+        ):
+            meters = Registers.find(flows)
+        else:
+            names = (
+                []
+                if chosen in ("auto", "none")
+                else chosen.split(",")
+                if isinstance(chosen, str)
+                else chosen
+            )
+            meters = Registers.named(flows, names)
+            if unknown := sorted(set(names) - set(meters.names)):
+                raise InputError(
+                    f"registers must be auto, none or edges, but there is no {unknown[0]}."
+                )
+        if meters.edges.any():
+            if self.options.balances or flows.time is None:
+                raise InputError(
+                    "Registers need times, and can't be balanced. Pass registers=none."
+                )
+            self.say(
+                f"Filled by the rise in each step, as the running total of a register: "
+                f"{listed(meters.names)}. If it is none, pass registers=none."
+            )
+        return meters
 
     def _screen(self, table: FlowTable, near: Tensor | None) -> tuple[Screening, Flows]:
         """What is doubted among the cells that are ``near``, or all, and those cells without it.
@@ -178,13 +231,13 @@ class Filler:
 
 def read_for_filling(
     source: Any, every: str | float | None, options: Mapping[str, Any], horizon: int = 0
-) -> FlowTable:
-    """Read a table, put it on a grid of ``every`` step, and add ``horizon`` empty steps."""
+) -> tuple[FlowTable, list[str]]:
+    """A table on a grid of ``every`` step and with ``horizon`` more, and the reader's notes."""
     from torch_gtsp.data.tables import read_table
 
     table = read_table(source, **options)
-    table = table if every is None else table.every(every)
-    return table.extended(horizon) if horizon else table
+    summary, table = table.summary, table if every is None else table.every(every)
+    return table.extended(horizon) if horizon else table, [summary, *table.notes]
 
 
 def _notes(doubts: Doubts, repair: bool) -> list[str]:

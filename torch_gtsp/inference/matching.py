@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.scaling import never_negative
+from torch_gtsp.data.units import split_unit
 from torch_gtsp.errors import listed
 from torch_gtsp.topology.complex import CellComplex, cell_name
 from torch_gtsp.topology.convert import as_data, from_data
@@ -79,7 +80,9 @@ class Schema:
                 f"The model was trained on {self.edge_index.shape[1]} {cell_name(self.k)}, and "
                 f"these {flows.num_edges} {cell_name(flows.k)} are others."
             )
-        known, given = self._ends(), other._ends()
+        given, named = other._ends(), set(other._ends())
+        # Before release 0.3.0, the unit in a column's name could be part of its target's.
+        known = [(a, b if (a, b) in named else split_unit(b)[0]) for a, b in self._ends()]
         free: dict[tuple[str, str], deque[int]] = defaultdict(deque)
         for index, ends in enumerate(known):
             free[ends].append(index)

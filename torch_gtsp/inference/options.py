@@ -22,6 +22,7 @@ class Options:
         reconcile: Whether to move the readings too, until the nodes balance.
         balanced: The nodes that should balance: ``"auto"``, ``"all"``, or their names.
         meter_std: The meters' standard deviations for ``reconcile``. ``None`` learns them.
+        registers: The edges that are running totals: ``"auto"``, ``"none"``, or their names.
         horizon: How many steps to add after the last, and to fill.
         period: The length of time over which totals are taken. ``None`` is a day.
     """
@@ -33,6 +34,7 @@ class Options:
     reconcile: bool = False
     balanced: str | Sequence[Any] | None = None
     meter_std: str | float | Mapping[str, float] | None = None
+    registers: str | Sequence[str] = "auto"
     horizon: int = 0
     period: str | float | None = None
 

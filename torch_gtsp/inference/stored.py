@@ -51,7 +51,10 @@ class StoredModel:
         model.transfers = bool(stored.get("transfers", model.transfers))
         self.model, self.signal, self._stored, self._name = model, signal, stored, name
         self.notes: list[str] = []
-        self._trained = TrainedModel(model, signal, layout, unit, arguments)
+        self.registers: list[str] = stored.get("registers", [])
+        self._trained = TrainedModel(
+            model, signal, layout, unit, arguments, stored.get("span", []), self.registers
+        )
 
     def context(self, flows: Flows) -> Tensor | None:
         """The cells that are near enough to a gap to matter, if there are others."""

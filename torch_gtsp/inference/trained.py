@@ -14,6 +14,7 @@ from torch_gtsp import models
 from torch_gtsp.data import Flows, InputError
 from torch_gtsp.data.estimate import NINETY_PERCENT
 from torch_gtsp.data.output import PathLike
+from torch_gtsp.data.registers import Registers
 from torch_gtsp.errors import whole_number
 from torch_gtsp.inference import checkpoint
 from torch_gtsp.inference.arguments import arguments_of
@@ -46,6 +47,7 @@ class TrainedModel:
     _unit: float = field(repr=False)
     _arguments: dict[str, Any] | None = field(repr=False)
     _span: list[float] = field(default_factory=list, repr=False)  # of the training table's times
+    _registers: Sequence[str] = field(default=(), repr=False)  # the edges whose rises it learned
 
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         """A finite value for each cell of ``flows``, whose edges are matched by name.
@@ -57,6 +59,12 @@ class TrainedModel:
         """
         with seeded(0), torch.no_grad():
             check_flows(flows, self.signal)
+            if self._registers:
+                meters, plain = (
+                    Registers.named(flows, self._registers),
+                    replace(self, _registers=()),
+                )
+                return meters.added_up(plain.predict(meters.rates, std=std))
             if flows.observed.all():
                 return Estimate(*[flows.value] * (4 if std else 1)).with_readings(flows)
             match = self._inputs(flows)
@@ -78,7 +86,9 @@ class TrainedModel:
         Each draw keeps the readings, and their limits and balances.
         """
         whole_number(draws, "draws", 1)
-        return torch.stack(list(self._draws(flows, self.predict(flows, std=True), draws, seed)))
+        meters, plain = Registers.named(flows, self._registers), replace(self, _registers=())
+        drawn = plain._draws(meters.rates, plain.predict(meters.rates, std=True), draws, seed)
+        return torch.stack([meters.added_up(Estimate(values)).mean for values in drawn])
 
     def _draws(self, flows: Flows, estimate: Estimate, count: int, seed: int) -> Iterator[Tensor]:
         if flows.observed.all():
@@ -111,6 +121,7 @@ class TrainedModel:
             "state_dict": dict(self.model.state_dict()),
             "context": self.model.context_steps(),
             "span": self._span,
+            "registers": list(self._registers),
             "config": self.model._made_from,
             "attributes": arguments_of(self.model) if self._arguments is None else {},
         }

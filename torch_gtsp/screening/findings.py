@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -104,6 +105,13 @@ class Screening:
             for each in self.imbalances
         )
         return replace(self, flows=flows, cells=place[self.cells], imbalances=imbalances)
+
+    def without(self, edges: Tensor, flows: Flows) -> Screening:
+        """As a screening of ``flows``, which has the same cells, that trusts the masked edges."""
+        kept = ~edges[flows.edge[self.cells]]
+        kinds = tuple(compress(self.kinds, kept.tolist()))
+        scores = self.scores[kept] if len(self.scores) else self.scores
+        return Screening(flows, self.cells[kept], kinds, self.expected[kept], (), scores)
 
     def restore(self, estimate: Estimate) -> Estimate:
         """An estimate made from ``trusted``, with every observed value as it was read."""

@@ -107,8 +107,7 @@ def _fill(
     with seeded(0):
         settings = Settings.of_keywords(keywords)
         source, options = settings.model_source(checkpoint), settings.options
-        read = read_for_filling(table, every, settings.reading, options.horizon)
-        notes = read.notes
+        read, notes = read_for_filling(table, every, settings.reading, options.horizon)
         return Filler(source, options, notes.append, seed=settings.seed).fill(read, **wanted), notes
 
 

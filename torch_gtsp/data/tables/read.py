@@ -30,6 +30,7 @@ from torch_gtsp.data.tables.network.edges import Network, read_edges
 from torch_gtsp.data.tables.network.features import Extras, read_features
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.read_links import read_links
+from torch_gtsp.data.tables.review import oddities
 from torch_gtsp.data.tables.sheet import Floats, Sheet
 from torch_gtsp.data.tables.table import FlowTable
 from torch_gtsp.data.tables.times.entries import entry_times
@@ -130,6 +131,7 @@ def _understand(
     flows, cell = list_cells(sheet, layout, network, times, given, options)
     extras = _extras(sheet, layout, network, given, links, options)
     flows = flows.with_features(read_features(extras, flows.num_edges, options, sheet.notes))
+    sheet.notes.extend(oddities(flows, sheet, layout, times))
     absent = None if times is None else absent_steps(times, flows, int(network.edge.max()) + 1)
     return FlowTable(flows, sheet, layout, times, cell, given, digits, tuple(paths), absent)
 

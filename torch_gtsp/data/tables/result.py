@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import IO, Any
 
@@ -145,7 +146,22 @@ def _text(column: Any) -> Any:
         )
     if pd.api.types.infer_dtype(column) == "datetime":  # as a column, midnights lose their 00:00
         column = column.infer_objects()
+    if column.dtype == object:
+        column = pd.Series([_plain(cell) for cell in column], dtype=object)
     return arrow_text(column.astype(str).where(column.notna(), None))
+
+
+def _plain(cell: Any) -> Any:
+    """Durations as hours, bytes in hexadecimal, and lists whole."""
+    if isinstance(cell, np.ndarray):
+        return str([_plain(x) if isinstance(x, np.ndarray) else x for x in cell.tolist()])
+    return (
+        cell.hex()
+        if isinstance(cell, bytes)
+        else as_text(cell)
+        if isinstance(cell, timedelta)
+        else cell
+    )
 
 
 def _escape(texts: Any, delimiter: str) -> Any:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -110,9 +111,13 @@ class Sheet:
         """Whether each cell of a column holds anything."""
         cells = self.columns[column]
         is_text = cells.dtype.kind == "O"
-        return np.asarray(
-            (cells.notna() & (cells != "") if is_text else cells.notna()).to_numpy(bool)
-        )
+        return np.asarray((cells.notna() & ~cells.isin([""] if is_text else [])).to_numpy(bool))
+
+    def is_nested(self, column: int) -> bool:
+        """Whether a column holds lists, records or bytes, which are only passed on."""
+        cells = self.columns[column]
+        some = cells.dropna().iloc[:20] if cells.dtype.kind == "O" else ()
+        return any(isinstance(cell, bytes) or not pd.api.types.is_scalar(cell) for cell in some)
 
     def take(self, rows: Booleans) -> Sheet:
         """The rows whose flags are true."""
@@ -176,6 +181,9 @@ def as_text(value: Any) -> str:
         return unicodedata.normalize("NFC", value.strip(SPACES).replace("\xa0", " "))
     if pd.isna(value) is True:
         return ""
+    if isinstance(value, timedelta) and value >= timedelta(0):
+        hours, rest = divmod(value, timedelta(hours=1))
+        return f"{hours}{str(timedelta(seconds=rest.total_seconds()))[1:]}"
     return str(value).removesuffix(".0")
 
 

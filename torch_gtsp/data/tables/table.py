@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_gtsp.data.flows import Flows
 from torch_gtsp.data.output import as_path, check_writable
-from torch_gtsp.data.tables import limits
+from torch_gtsp.data.tables import limits, review
 from torch_gtsp.data.tables.files.workbook import check_text
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.result import FilledTable, check_format
@@ -62,6 +62,11 @@ class FlowTable:
     def kind(self) -> str:
         """``"wide"``, ``"long"``, ``"static"``, ``"transposed"`` or ``"matrix"``."""
         return self._layout.kind
+
+    @property
+    def summary(self) -> str:
+        """What was understood, in a line: a wrong reading is plain to see in it."""
+        return review.summary(self.flows, self._sheet, self._layout, self._times)
 
     @property
     def notes(self) -> list[str]:

@@ -13,7 +13,7 @@ from torch_gtsp.data.tables.columns.time import find_time, repeats
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Sheet, listed, quoted
-from torch_gtsp.data.tables.times.dates import is_date, is_period
+from torch_gtsp.data.tables.times.dates import are_periods, is_date, is_period
 from torch_gtsp.data.tables.times.parts import has_clock, holds_dates
 from torch_gtsp.data.tables.values.edge_names import ARROW, link_id, splits
 from torch_gtsp.data.tables.values.numbers import holds_numbers, is_number
@@ -125,11 +125,16 @@ def _times_across(roles: Roles, others: list[int]) -> Layout | None:
     if any(holds_numbers(sheet, place) for place in named):
         return None
     flows = [i for i in others if is_date(sheet.names[i]) or is_period(sheet.names[i])]
+    counting = [place for place in others if re.search(r"\d", sheet.names[place])]
+    flows = flows or (counting if are_periods([sheet.names[place] for place in counting]) else [])
     flows = flows or [place for place in others if is_number(sheet.names[place])]
     if len(flows) < 2:
         return None
     time: tuple[int, ...] = ()
-    if all(re.fullmatch(r"\d\d?(:\d\d.*|\s*[apAP]\.?[mM]\.?)?", sheet.names[i]) for i in flows):
+    if all(
+        re.fullmatch(r"\d\d?(:\d\d.*|\s*[apAP]\.?[mM]\.?|\s*-\s*\d\d?)?", sheet.names[i])
+        for i in flows
+    ):
         days = [place for place in others if place not in flows and holds_dates(sheet, place)]
         time = tuple(days[:1]) if roles.options.time_column != "none" else ()
     sheet.notes.append(

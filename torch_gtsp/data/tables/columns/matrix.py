@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Sheet, as_text, listed, quoted
 from torch_gtsp.data.tables.values.numbers import MISSING, holds_numbers, is_number
+from torch_gtsp.data.tables.values.sums import margins, readings_of
 
 _TOTAL = re.compile(
     r"(?i)(\w+ )?(sub)?totals?( \w+)?\W*|sum|summe|gesamt|all|entries|exits|ons|offs|boardings"
@@ -56,16 +56,24 @@ def find_matrix(sheet: Sheet, options: Options, *, by_corner: bool = False) -> L
     if not (down or options.matrix_rows or (by_corner and _CORNER.match(names[0]))):
         return None
     flows: list[int] = []
+    numeric = [
+        i for i in range(place + 1, len(names)) if names[i] in down or holds_numbers(sheet, i)
+    ]
+    numeric = [at for at in numeric if names[at] and not _TOTAL.fullmatch(names[at])]
+    sums = [
+        at for at, is_sum in zip(numeric, _margins(sheet, place, numeric), strict=True) if is_sum
+    ]
     ended = False
     for at in range(place + 1, len(names)):
-        if not names[at] or _TOTAL.fullmatch(names[at]):
+        if not names[at] or _TOTAL.fullmatch(names[at]) or at in sums:
             ended = bool(flows)
         elif names[at] in down:
             flows += [] if ended and names[at] in (names[i] for i in flows) else [at]
         elif not ended and holds_numbers(sheet, at):
             flows.append(at)
-    if down and flows[1:] and names[flows[-1]] not in down and _last_is_sum(_numbers(sheet, flows)):
-        flows.pop()
+    if sums and flows:
+        labels = listed(quoted(names[at]) for at in sums)
+        sheet.notes.append(f"Kept as it is, as a column that the others add up to: {labels}.")
     if not flows:
         return None
     rows_are = options.matrix_rows or _rows_are(sheet, place)
@@ -99,14 +107,17 @@ def tidy_matrix(sheet: Sheet, layout: Layout) -> Sheet:
     known = np.array([name in across for name in names])[codes]
     named = np.array([bool(name) for name in names])[codes]
     total = np.array([bool(_TOTAL.fullmatch(name)) for name in names])[codes]
-    if known.all():
-        return sheet
-    values = _numbers(sheet, layout.flows)
     filled = np.logical_or.reduce([sheet.used(place) for place in layout.flows])
-    if known.any() and not total.any():
-        last = np.flatnonzero(filled)[-1:]
-        total[last] = ~known[last] & _last_is_sum(values[filled].T)
-    below = _after(total & _after(known | ~total)) & (not layout.time)
+    # Where there is a matrix for each time, the first shows which labels are those of sums.
+    judged = named & ~total & filled
+    for place in layout.time:
+        judged &= sheet.distinct(place)[0] == 0
+    sums = _margins(sheet.take(judged), layout.ends[0], layout.flows, of_rows=True)
+    total |= np.isin(codes, codes[judged][sums])
+    if known.all() and not total.any():
+        return sheet
+    values = next(readings_of(sheet, layout.flows))
+    below = _after(total & _after(~total)) & (not layout.time)
     units = ~named & np.isnan(values).all(axis=1)
     stray = ~known & ~total & (below | units | (~filled & known.any()))
     if total.any():
@@ -125,17 +136,13 @@ def _after(flags: Booleans) -> Booleans:
     return np.asarray(flags.cumsum() - flags > 0)
 
 
-def _numbers(sheet: Sheet, places: Sequence[int]) -> np.ndarray:
-    columns = (
-        pd.to_numeric(sheet.columns[place].astype(object), errors="coerce") for place in places
-    )
-    return np.column_stack([column.to_numpy(float, na_value=np.nan) for column in columns])
-
-
-def _last_is_sum(values: np.ndarray) -> bool:
-    """Whether the last column is the sum of the others, to rounding, in two rows with no gaps."""
-    values = values[np.isfinite(values).all(axis=1) & (values[:, -1] != 0)]
-    return len(values) > 1 and np.allclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=0.01)
+def _margins(sheet: Sheet, labels: int, places: Sequence[int], of_rows: bool = False) -> Booleans:
+    """Which of these columns, or of their rows, hold sums."""
+    down, across = sheet.texts(labels), [sheet.names[place] for place in places]
+    found = np.zeros(len(down if of_rows else across), bool)
+    for values in readings_of(sheet, places) if down and across else ():
+        found |= margins(values.T, across, down) if of_rows else margins(values, down, across)
+    return found
 
 
 def _rows_are(sheet: Sheet, place: int) -> str:

@@ -15,6 +15,7 @@ from torch_gtsp.data.tables.times.parts import (
     named_columns,
     with_zone,
 )
+from torch_gtsp.data.tables.values.numbers import holds_numbers
 
 _OF_THE_RECORD = re.compile(r"(?i)updat|creat|modif|publish|revis|upload|export")
 
@@ -53,7 +54,11 @@ def _likeliest(
     if found and (roles.tier("time") or 0) >= VAGUE_TIME:
         return tuple(found)
     if (named := _named(roles)) and named[0] in among:
-        return named
+        starts = (i for i in among if re.search("(?i)begin|start", sheet.names[i]))
+        start = next((i for i in starts if holds_numbers(sheet, i) or holds_dates(sheet, i)), None)
+        # Beside the start of an interval, its id is only a name.
+        is_name = not (holds_numbers(sheet, named[0]) or holds_dates(sheet, named[0]))
+        return (start,) if is_name and start is not None else named
 
     if ends:
         found = found if found and (found < [sheet.levels] or repeats(sheet, ends)) else []

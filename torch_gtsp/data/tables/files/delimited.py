@@ -35,6 +35,14 @@ _END = "\uffff"
 
 
 def read_delimited(data: bytes, options: Options) -> Sheet:
+    usual = csv.field_size_limit(_LONGEST_LINE)  # which belongs to the whole process
+    try:
+        return _read(data, options)
+    finally:
+        csv.field_size_limit(usual)
+
+
+def _read(data: bytes, options: Options) -> Sheet:
     notes: list[str] = []
     data = to_utf8(data, options.encoding, notes)
     if (sheet := read_sections(data, notes)) is not None:
@@ -47,12 +55,17 @@ def read_delimited(data: bytes, options: Options) -> Sheet:
         if delimiter == "\t":  # the header's names may hold spaces
             titles = re.split(r"\s*\t\s*", top[start].strip(SPACES + ";~"))
         delimiter = " "  # TNTP: rows end in a semicolon, and may be indented
-    limits.check_shape(max(data.count(b"\n"), data.count(b"\r")), 1)
-    limits.check_shape(data.count(delimiter.encode()) if delimiter != " " else 0, 1)
+    count = max(data.count(b"\n"), data.count(b"\r")) - start - 1
+    limits.check_shape(count, 1)
 
     rows = _rows(islice(_lines(data), start, None), delimiter, start, notes)
     labels = [cell.strip(SPACES) for cell in next(rows, (0, []))[1]]
-    labels = titles or labels
+    if titles:  # which may leave the last columns unnamed
+        below = list(islice(rows, 1))
+        width = max((len(row) for _, row in below), default=0)
+        labels, rows = titles + [""] * (width - len(titles)), chain(below, rows)
+    marks = count * len(labels) if delimiter == " " else data.count(delimiter.encode()) + count
+    limits.check_shape(min(marks, count * len(labels)), 1)
     cells, lines, short = _gather(rows, len(labels))
     if short and short == lines[-1:] and not data.endswith((b"\n", b"\r")):
         raise InputError(

@@ -6,11 +6,13 @@ import io
 import math
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
+from operator import is_
 from typing import IO, Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from torch_gtsp.errors import InputError
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384
 _LONGEST_TEXT = 32_767
+_DAY_ONE = date(1900, 1, 1)
 # How many sheets there are, and the title, the header's row and the rows of the one that is read.
 _Page = tuple[int, str, int, list[list[Any]]]
 
@@ -32,6 +35,7 @@ _Page = tuple[int, str, int, list[list[Any]]]
 def read_workbook(data: bytes, options: Options) -> Sheet:
     is_xlsx = data.startswith(b"PK") and b"[Content_Types].xml" in data
     try:
+        is_xlsx = is_xlsx and not _is_strict(data)
         # openpyxl warns of each feature that it skips, such as a validation rule.
         with warnings.catch_warnings(action="ignore"):
             titles, title, start, rows = (_read_xlsx if is_xlsx else _read_other)(data, options)
@@ -51,6 +55,17 @@ def read_workbook(data: bytes, options: Options) -> Sheet:
     notes = [f"Read the sheet {quoted(title)}."] if titles > 1 else []
     labels = [as_text(label) for label in labels]
     return Sheet(labels, columns, lines, notes=notes, above=rows[:start], title=title)
+
+
+def _is_strict(data: bytes) -> bool:
+    """Whether it is Strict Open XML, in which openpyxl finds no sheet."""
+    with (
+        suppress(KeyError),
+        zipfile.ZipFile(io.BytesIO(data)) as archive,
+        archive.open("xl/workbook.xml") as part,
+    ):
+        return b"purl.oclc.org/ooxml/spreadsheetml" in part.read(4096)
+    return False
 
 
 def _read_other(data: bytes, options: Options) -> _Page:
@@ -99,13 +114,14 @@ def _read_xlsx(data: bytes, options: Options) -> _Page:
             results = list(_cells(book[title]))
         for number, place in formulas:
             # A formula that no spreadsheet has computed is text that starts with "=".
-            if (cell := results[number][place]).value is not None or cell.data_type != "n":
-                rows[number][place] = _value(cell)
+            for cell in results[number][place : place + 1]:
+                if cell.value is not None or cell.data_type != "n":
+                    rows[number][place] = _value(cell)
     return len(titles), title, start, rows
 
 
 def _rows(page: Any) -> tuple[list[list[Any]], list[tuple[int, int]]]:
-    """Each row up to its last value, since formatting makes empty cells, and where formulas are."""
+    """The values of each row, and where formulas are."""
     rows, formulas, seen = [], [], 0
     for number, cells in enumerate(_cells(page)):
         limits.check_shape(seen := seen + max(len(cells), 1), 1)
@@ -121,14 +137,26 @@ def _trimmed(row: list[Any]) -> list[Any]:
 
 
 def _cells(page: Any) -> Iterator[Sequence[Any]]:
+    """Each row up to its last value, since formatting makes empty cells."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
     page.reset_dimensions()  # many programs store a wrong size
-    yield from page.iter_rows()
+    for row in page.iter_rows():
+        stored = filterfalse(partial(is_, EMPTY_CELL), row)
+        used = (cell.column for cell in stored if cell.value is not None or cell.data_type != "n")
+        yield row[: max(used, default=0)]
 
 
 def _value(cell: Any) -> Any:
     value = cell.value
     if isinstance(value, str):
         return value.strip(SPACES) or None
+    if (
+        isinstance(value, datetime)
+        and value.date() == _DAY_ONE
+        and "y" not in cell.number_format.lower()
+    ):
+        return value - datetime.combine(_DAY_ONE, time()) + timedelta(1)  # as 24:00 is stored
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # the name 007, as it is shown
     return value

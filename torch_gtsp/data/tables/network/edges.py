@@ -14,7 +14,13 @@ from torch_gtsp.data.tables.columns.links import Links
 from torch_gtsp.data.tables.layout import Coordinate, Layout
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Integers, Sheet, first, listed, quoted
-from torch_gtsp.data.tables.values.edge_names import Pair, header_edges, link_id, split_edges
+from torch_gtsp.data.tables.values.edge_names import (
+    Pair,
+    header_edges,
+    link_id,
+    split_edges,
+    without_units,
+)
 from torch_gtsp.errors import InputError, counted
 
 _LOOKALIKES = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019\u02bc", "------'''")
@@ -127,6 +133,8 @@ def _ends(
             raise InputError(
                 f"Expected an edge such as A->B in {place}, but found {quoted(names[at])}. {fix}"
             )
+        if options.edge_pattern is None:
+            pairs = list(without_units([pair for pair in pairs if pair], sheet.notes))
     return [(codes, [pair[side] if pair else "" for pair in pairs]) for side in (0, 1)], link
 
 

@@ -70,6 +70,9 @@ def read_features(
     for table in tables:
         for place in table.columns:
             name, values = table.sheet.names[place], None
+            if table.sheet.is_nested(place) and name not in (chosen or ()):
+                unused.append(table.sheet.column(place))
+                continue
             if chosen is None and table.edge is not None and _is_result(table, place):
                 results.append(table.sheet.column(place))
                 continue

@@ -11,6 +11,7 @@ import numpy as np
 
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.sheet import Floats, quoted
+from torch_gtsp.data.tables.times.years import parts_of_years
 from torch_gtsp.errors import InputError
 
 _EPOCH = datetime(1970, 1, 1)
@@ -40,6 +41,7 @@ _ZONES = {
     **{"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11},
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
+_ZONE = re.compile(rf"(?i)(?<![a-z])({'|'.join(_ZONES)})(?![a-z])")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<!\d))(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?!\d)|(?=\s*[ap]\.?m\b)|(?<=\dt\d\d))"
@@ -49,6 +51,7 @@ _CLOCK = re.compile(
 )
 _INTERVAL = re.compile(r"\s+(?:-|\u2013|to|bis)\s+(?=\d)")
 _SPAN = re.compile(r"(.*?(\d\d?):(\d\d))[-\u2013](\d\d?):(\d\d)")
+_HOURS = re.compile(r"(\d\d?)\s*[-\u2013]\s*(\d\d?)(?:\s*h| Uhr)?")
 _PERIOD = re.compile(r"^([012]\d)([0-5]\d)_[012]\d[0-5]\d$")  # as in GMNS
 _SHORT_MONTH = re.compile(r"([^\W\d]+)[-'](\d\d)")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -68,6 +71,25 @@ def is_period(text: str) -> bool:
     return bool((month and month[1] in _MONTHS) or _SPAN.fullmatch(text))
 
 
+def are_periods(texts: list[str]) -> bool:
+    """Whether the texts together show themselves to be parts of years, or hours of a day."""
+    worded = len(set(texts)) > 2 and all(re.search(r"[^\d.,]", text) for text in texts)
+    return worded and bool(parts_of_years(texts) or hour_ranges(texts))
+
+
+def hour_ranges(texts: list[str]) -> list[str] | None:
+    """The start of each, if all are spans of equally many hours, such as ``0 - 1``."""
+    spans = [(int(x[1]), int(x[2])) for text in texts if (x := _HOURS.fullmatch(text))]
+    lengths = {(end - start) % 24 for start, end in spans}
+    if len(spans) < len(texts) or len(lengths) != 1 or max(map(max, spans)) > 24:
+        return None
+    return [f"{start}:00" for start, _ in spans]
+
+
+def _names_its_period(text: str) -> bool:
+    return is_date(text) and bool(re.search(r"[^\W\d_]", text))
+
+
 def takes_zone(text: str, zone: str) -> bool:
     """Whether ``text`` has no zone, and ``zone`` is a short name or an offset to give it."""
     rest, _, lead = _split_clock(f"0:00 {zone}")
@@ -81,6 +103,9 @@ def read_dates(
     if spelling and "%" in spelling:
         return _from_datetimes([_parse(text, spelling, place, at) for at, text in enumerate(texts)])
     texts = _short_months(_starts(texts, place, notes), place, notes)
+    if periods := None if spelling or _names_its_period(texts[0]) else parts_of_years(texts):
+        notes.append(f"Times such as {quoted(texts[0])} in {place(0)} are read as {periods[1]}.")
+        texts = periods[0]
     with suppress(ValueError):
         return _from_datetimes([datetime.fromisoformat(text) for text in texts])
 
@@ -111,9 +136,11 @@ def read_dates(
 def _starts(texts: list[str], place: Callable[[int], str], notes: list[str]) -> list[str]:
     """The start of each interval, if the texts are intervals."""
     starts = texts
-    if all(map(_INTERVAL.search, texts)):
+    if all(map(_INTERVAL.search, texts)) and not _HOURS.fullmatch(texts[0]):
         halves = [_INTERVAL.split(text, 1) for text in texts]
         starts = [start for start, _ in halves] if is_date(halves[0][1]) else texts
+    elif _HOURS.fullmatch(texts[0]):
+        starts = hour_ranges(texts) or texts
     elif all(map(_PERIOD.match, texts)):
         starts = [_PERIOD.sub(r"\1:\2", text) for text in texts]
     elif all(map(_SPAN.fullmatch, texts)):
@@ -172,8 +199,12 @@ def _find_order(
 
 
 def _parse(text: str, spelling: str, place: Callable[[int], str], at: int) -> datetime:
+    given, form = text, spelling
+    if "%Z" in spelling and "%z" not in spelling:  # strptime reads the name, and forgets it
+        given = _ZONE.sub(lambda name: f"{_ZONES[name[0].lower()]:+03}00", text)
+        form = spelling.replace("%Z", "%z")
     try:
-        return datetime.strptime(text, spelling)
+        return datetime.strptime(given, form)
     except (ValueError, re.error):
         raise InputError(f"{quoted(text)} in {place(at)} doesn't fit dates={spelling}.") from None
 

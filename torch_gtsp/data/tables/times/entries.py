@@ -18,10 +18,12 @@ from torch_gtsp.data.tables.layout import Layout
 from torch_gtsp.data.tables.options import Options
 from torch_gtsp.data.tables.sheet import Booleans, Floats, Integers, Sheet, first, quoted
 from torch_gtsp.data.tables.times.dates import read_dates
+from torch_gtsp.data.tables.times.numbered import numbered_times, periods_a_day
 from torch_gtsp.data.tables.times.parts import (
     EXCEL_1970,
     EXCEL_2000,
     EXCEL_2050,
+    holds_dates,
     holds_serials,
     joined_texts,
 )
@@ -94,6 +96,15 @@ def _read(sheet: Sheet, columns: Sequence[int], options: Options) -> Times | tup
     """The times, or else the wall clock and its lead over UTC, whose zone is yet to be settled."""
     if not columns:
         return Times(np.arange(len(sheet), dtype=np.float64), dated=False, implied=True)
+    if (
+        columns[1:]
+        and (count := periods_a_day(sheet, columns[-1]))
+        and not _has_hours(sheet, columns)
+    ):
+        days = _read(sheet, columns[:-1], options)
+        if not isinstance(days, Times):
+            values, zone = numbered_times(days[0], sheet, columns[-1], count, options.timezone)
+            return Times(values, True, zone)
     column = sheet.columns[columns[0]]
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -119,6 +130,13 @@ def _read(sheet: Sheet, columns: Sequence[int], options: Options) -> Times | tup
         found = numbers or read_dates(texts, options.dates, place, sheet.notes)
         wall, lead = found[0][codes], found[1][codes]
     return wall, lead
+
+
+def _has_hours(sheet: Sheet, columns: Sequence[int]) -> bool:
+    """Whether the last column counts minutes or days, and so no periods."""
+    return len(columns) != (
+        2 if holds_dates(sheet, columns[0]) or holds_serials(sheet, columns[0]) else 4
+    )
 
 
 def _numbers(

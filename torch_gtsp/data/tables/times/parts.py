@@ -11,16 +11,21 @@ import pandas as pd
 from torch_gtsp.data.tables.sheet import (
     Integers,
     Sheet,
+    as_text,
     bare_label,
     first,
     listed,
     quoted,
 )
-from torch_gtsp.data.tables.times.dates import is_date, takes_zone
+from torch_gtsp.data.tables.times.dates import are_periods, hour_ranges, is_date, takes_zone
+from torch_gtsp.data.tables.times.numbered import periods_a_day
 from torch_gtsp.errors import InputError
 
 _DAY_NAME = re.compile(r".*(date|datum|fecha)|day")
-_HOUR_NAME = re.compile(r"hour(ending|beginning|ofday|number)?|hora|heure|hr|he")
+_HOUR_NAME = re.compile(r"hour(s|ending|beginning|ofday|number)?|hora|ora|heure|stunde|hr|he")
+_PERIOD_NAME = re.compile(
+    r".*(period[eo]?|interval|slot|halfhour|quarterhour)(no|number|id)?|i?sp|tp"
+)
 _TIME_NAME = re.compile(
     r"(start|begin|end|local|from|uhr)?(time|zeit)(ofday|start|from|end|local)?"
 )
@@ -34,7 +39,11 @@ _DIGITS = re.compile(r"([01]?\d|2[0-4])\.?([0-5]\d)")
 
 def holds_dates(sheet: Sheet, place: int) -> bool:
     """Whether a column starts with a date or a time of day."""
-    return sheet.columns[place].dtype.kind in "mM" or is_date(_first_text(sheet, place))
+    if sheet.columns[place].dtype.kind in "mM" or is_date(text := _first_text(sheet, place)):
+        return True
+    return bool(re.search(r"(?<!\d)[12]\d{3}(?!\d)", text)) and are_periods(
+        list(map(as_text, sheet.columns[place].iloc[:100_000].astype(str).unique()[:50]))
+    )
 
 
 def holds_serials(sheet: Sheet, place: int) -> bool:
@@ -72,10 +81,17 @@ def find_parts(sheet: Sheet, among: list[int]) -> tuple[int, ...]:
     parts = parts or [place for place in names if holds_serials(sheet, place)][:1]
     if not (days or parts) and {"year", "month"} <= set(places):
         parts = [places[name] for name in ("year", "month", "day") if name in places]
+    if (
+        not (days or parts)
+        and {"year", "quarter"} <= set(places)
+        and not _WHOLE_NAMES & set(places)
+    ):
+        return places["year"], places["quarter"]
     clocks = [place for place in names if _is_clock(sheet, place, names[place])]
     if len(parts) in (0, 2) or not clocks:
         return () if _WHOLE_NAMES & set(places) else tuple(parts)
     # Of a start and an end, the start. Of a time and an hour, the time.
+    clocks = [i for i in clocks if not periods_a_day(sheet, i)] or clocks
     clock = min(clocks, key=lambda i: ("end" in names[i], bool(_HOUR_NAME.fullmatch(names[i]))))
     finer = [places[name] for name in ("minute", "second") if name in places]
     whole_hours = _HOUR_NAME.fullmatch(names[clock]) and _first_text(sheet, clock).isdigit()
@@ -112,6 +128,8 @@ def joined_texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[s
             return own, parts
         if serial and turn == 0:
             parts = [str(np.datetime64(int(part) - EXCEL_1970, "D")) for part in parts]
+        if bare_label(sheet.names[column]) == "quarter" and turn == 1:
+            parts = [f"Q{part}" if part.isdigit() else part for part in parts]
         finer = [_first_text(sheet, place).isdigit() for place in columns[turn + 1 : turn + 2]]
         if turn < clock:
             more = len(columns) > clock and _first_text(sheet, columns[clock])[:1].isdigit()
@@ -127,6 +145,7 @@ def joined_texts(sheet: Sheet, columns: Sequence[int]) -> tuple[Integers, list[s
 
 def _as_clocks(texts: list[str]) -> list[str]:
     """Hours such as 8, and times such as 0830 and 8.30, with a colon."""
+    texts = hour_ranges(texts) or texts
     if any(text.isdigit() and len(text) > 2 for text in texts):
         texts = [text.zfill(4) if text.isdigit() else text for text in texts]
     found = ((text, _DIGITS.fullmatch(text)) for text in texts)
@@ -138,6 +157,10 @@ def _as_clocks(texts: list[str]) -> list[str]:
 
 def _is_clock(sheet: Sheet, place: int, name: str) -> bool:
     hour, time = _HOUR_NAME.fullmatch(name), _TIME_NAME.fullmatch(name)
+    if (hour or time or _PERIOD_NAME.fullmatch(name)) and (
+        periods_a_day(sheet, place) or hour_ranges(sheet.distinct(place)[1])
+    ):
+        return True
     if not (hour or time or name in ("clock", "start", "period", "interval")):
         return False
     if _CLOCK.fullmatch(text := _first_text(sheet, place)) or (hour and text.isdigit()):

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 from torch_gtsp.data.tables.options import Options, spelt
 from torch_gtsp.data.tables.sheet import SPACES, listed, quoted
+from torch_gtsp.data.units import split_unit
 from torch_gtsp.errors import InputError
 
 Pair = tuple[str, str]
@@ -76,7 +77,30 @@ def header_edges(names: Sequence[str], options: Options, notes: list[str]) -> li
     if options.edge_pattern is not None:
         return pairs
     _check_measures(names, pairs, notes)
-    return _without_labels(pairs, not ARROW.search(names[0]), notes)
+    return without_units(_without_labels(pairs, not ARROW.search(names[0]), notes), notes)
+
+
+def without_units(pairs: list[Pair], notes: list[str]) -> list[Pair]:
+    """Without the unit after each target, unless sources show that such words name nodes."""
+    sources = {source for source, _ in pairs}
+    coded = any(re.search(r"\([A-Z]{2,3}\)$", source) for source in sources)  # as in Lilongwe (MW)
+    bare, example = [], dict[str, str]()
+    for source, target in pairs:
+        name, unit = split_unit(target)
+        if unit is None or target in sources or (coded and unit.isupper() and ")" not in name):
+            name = target
+        else:
+            example.setdefault(unit, f"{source}->{name}")
+        bare.append((source, name))
+    if len(example) > 1:
+        notes.append(unlike_units([f"{unit} on {quoted(edge)}" for unit, edge in example.items()]))
+    return bare
+
+
+def unlike_units(units: Sequence[str]) -> str:
+    return (
+        f"The flows are in unlike units: {listed(units)}. None is converted, so they can't balance."
+    )
 
 
 def guess_pattern(names: Sequence[str]) -> str | None:
