@@ -111,7 +111,7 @@ def test_show_config(capsys):
         ([*IMPUTE, "sep=tab"], "delimiter"),
         ([*IMPUTE, "signal=counts"], "real, count or ratio"),
         ([*IMPUTE, "mask.share=0.5"], "setting of `gtsp train`"),
-        ([*IMPUTE, "model=best"], "Choose from curl_free"),
+        ([*IMPUTE, "model=best"], "Choose from cell_network"),
         (
             [*IMPUTE, "model=filter_net", "model.channels=0"],
             "channels must be a whole number of at",

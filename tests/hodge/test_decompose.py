@@ -140,8 +140,7 @@ def test_bad_signals_are_named(x, message):
         hodge_decompose(x, AWKWARD["kite"]())
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.filterwarnings("ignore:The decomposition, whose weights")  # light edges lose digits
+@pytest.mark.filterwarnings("error", "ignore:The decomposition, whose")  # light edges lose digits
 def test_a_long_path_with_very_uneven_weights_is_all_gradient():
     edges = torch.arange(20_000)
     X = CellComplex.from_edge_index(torch.stack([edges, edges + 1]))

@@ -34,7 +34,7 @@ def part(flows, edges, sign=1.0):
 
 
 def test_a_restored_model_predicts_the_same(trained, flows):
-    assert torch.load("model.ckpt", weights_only=True)["version"] == 2
+    assert torch.load("model.ckpt", weights_only=True)["version"] == 3
     assert torch.equal(load("model.ckpt", flows).predict(flows).mean, trained.predict(flows).mean)
 
 
@@ -86,7 +86,7 @@ def test_a_users_model_has_to_be_named_again(own, flows):
         ({"arguments": {"channels": "${oc.env:HOME}"}}, r"but is '\$\{oc.env:HOME\}'"),
         ({"arguments": {"_target_": "builtins.dict"}}, "unexpected keyword"),
         ({"unit": Path("an object")}, "more than tensors"),
-        ({"version": 3}, "Upgrade"),
+        ({"version": 4}, "Upgrade"),
         ({"format": "other"}, "not a torch_gtsp model"),
         ({"layout": {}}, "damaged"),
         ({"signal": "other"}, "damaged"),

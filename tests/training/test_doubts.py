@@ -36,7 +36,7 @@ def error(table, truth):
 
 def test_check_lists_each_reading_with_its_time_as_written(truth, spoilt):
     found = gtsp.check(spoilt)
-    assert list(found) == ["time", "source", "target", "flow", "expected", "kind"]
+    assert list(found) == ["time", "source", "target", "flow", "expected", "kind", "score"]
     assert found.kind.tolist() == ["mark", *["zero"] * 12, "spike"]
     assert found.iloc[-1, :4].tolist() == ["14.03.2024 06:00", "P", "Q", 25000]
     assert found.expected.iloc[-1] == pytest.approx(truth.loc[30, "P->Q"], rel=0.1)

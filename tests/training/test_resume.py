@@ -51,7 +51,7 @@ def test_a_run_that_fails_again_and_again_ends_as_an_unbroken_one(own, steps):
 def test_a_run_that_fails_after_training_is_not_trained_again(own, steps, monkeypatch):
     settings = SMALL | {"model": "level", "trainer.steps": 2, "config_dir": own}
     with monkeypatch.context() as patch:
-        patch.setattr("torch_gtsp.training.experiment.run._write", lambda *_: 1 / 0)
+        patch.setattr("torch_gtsp.training.experiment.run.write", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             train(output_dir="run", **settings)
     resumed = train(output_dir="run", **settings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -42,10 +43,11 @@ class Estimate(TensorRecord):
 
     def within(self, flows: Flows, cells: Tensor) -> Estimate:
         """As an estimate of ``flows``, whose other cells than these are all observed."""
-        parts = (
-            x if x is None else flows.value.masked_scatter(cells, x) for x in vars(self).values()
-        )
-        return Estimate(*parts).with_readings(flows)
+        return self.map(lambda x: flows.value.masked_scatter(cells, x)).with_readings(flows)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Estimate:
+        """The estimate with ``change`` applied to each part that it has."""
+        return Estimate(**{name: change(x) for name, x in vars(self).items() if x is not None})
 
     def turned(self, cells: Tensor) -> Estimate:
         """The estimate of the same flows, with these cells' edges listed the other way round."""

@@ -59,7 +59,7 @@ def future(
         total = sizes.flip(0).cumsum(0).double()
         length = int((total[:-1] - share * total[-1]).abs().argmin()) + 1
     length = whole_number(length, "length", 1, len(steps) - 1)
-    return flows.observed & (flows.grid.step >= steps[-length])
+    return flows.observed & flows.grid.step.ge(steps[-length])
 
 
 def clocks(flows: Flows, share: float, *, generator: torch.Generator | None = None) -> Tensor:

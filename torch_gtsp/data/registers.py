@@ -29,8 +29,11 @@ class Registers:
     edges: Tensor
 
     @classmethod
-    def find(cls, flows: Flows) -> Registers:
-        """The edges that only rise, but for a rare, long fall. A straight line is none."""
+    def find(cls, flows: Flows, falling: bool = False) -> Registers:
+        """The edges that only rise, but for a rare, long fall, which ``falling`` asks for.
+
+        A straight line is none.
+        """
         found = torch.zeros(flows.num_edges, dtype=torch.bool)
         if flows.time is None or len(flows.grid.times) <= _FEWEST_RISES:
             return cls(flows, found)
@@ -40,7 +43,7 @@ class Registers:
             known = np.isfinite(value)
             change = np.diff(value[known])
             rises, falls = change[change > 0], -change[change < 0]
-            if len(rises) >= _FEWEST_RISES and len(falls) <= max(_FALLS * len(rises), 1):
+            if len(rises) >= _FEWEST_RISES and falling <= len(falls) <= max(_FALLS * len(rises), 1):
                 rates = (change / np.diff(time[known]))[change >= 0]
                 is_bent = rates.max() > 1.001 * rates.min() and value[known].min() >= 0
                 found[edge] = bool(is_bent and (falls > _BIG * np.median(rises)).all())
@@ -78,14 +81,16 @@ class Registers:
         """The totals from an estimate of the ``rates``. They meet the readings on both sides."""
         if not self.edges.any():
             return estimate
-        parts = [None if x is None else x.numpy().copy() for x in vars(estimate).values()]
-        mean, std, lower, upper = parts
-        assert mean is not None
+        found = estimate.map(torch.clone)
+        mean = found.mean.numpy()
+        std, lower, upper = (
+            x if x is None else x.numpy() for x in (found.std, found.lower, found.upper)
+        )
         for _, cells, time, value in self._series():
             known, capacity, place = np.isfinite(value), _capacity(value), np.arange(len(cells))
             if not known.any():
                 continue
-            # Each cell's reading before and after. At an end, the one that there is stands for both.
+            # The readings before and after each cell. Beyond the ends, they are one.
             last = np.maximum.accumulate(np.where(known, place, known.argmax()))
             after = np.minimum.accumulate(np.where(known, place, last[-1])[::-1])[::-1]
             rates = mean[cells].clip(0)
@@ -108,7 +113,6 @@ class Registers:
                 lower[cells] = mean[cells] - reach.clip(max=np.where(since > 0, since, total))
                 room = np.where(closed, rise - since, np.where(since < 0, -since, np.inf))
                 upper[cells] = mean[cells] + reach.clip(max=room.clip(0))
-        found = Estimate(*(x if x is None else torch.from_numpy(x) for x in parts))  # type: ignore[arg-type]
         return found.with_readings(self.flows)
 
     def _series(self) -> Iterator[tuple[int, NDArray[np.int64], Array, Array]]:

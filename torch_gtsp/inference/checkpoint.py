@@ -57,9 +57,9 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
 
 
 def resumed_format(folder: Path) -> int:
-    """The format of a run's model: 2 if it goes on from a file of that, and else the newest."""
+    """The format of a run's model: 2 if it goes on from an older file, and else the newest."""
     with suppress(InputError):
-        if read(folder / RESUME_FILE, "resume")["version"] == 2:
+        if read(folder / RESUME_FILE, "resume")["version"] <= 2:
             return 2
     return CHECKPOINT_FORMAT
 

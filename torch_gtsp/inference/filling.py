@@ -24,7 +24,7 @@ from torch_gtsp.inference.totals import DRAWS, add_up
 from torch_gtsp.inference.trained import TrainedModel, prepare_model
 from torch_gtsp.models import EdgeMean, Estimate, Imputer, Screening
 from torch_gtsp.models.base import Report, silent
-from torch_gtsp.models.baselines import SIMPLE_METHODS, LinearInterpolation
+from torch_gtsp.models.baselines import SIMPLE_METHODS
 
 if TYPE_CHECKING:
     from torch_gtsp.data.tables import FilledTable, FlowTable
@@ -116,8 +116,7 @@ class Filler:
         for line in lines + trained.describe():
             self.say(line)
         fixed = of_rates if meters.edges.any() else estimate
-        parts = {name: x for name, x in vars(estimate).items() if x is not None}
-        estimate = Estimate(**{name: x.masked_fill(empty, math.nan) for name, x in parts.items()})
+        estimate = estimate.map(lambda x: x.masked_fill(empty, math.nan))
 
         def drawn(count: int) -> Iterator[Tensor]:
             # Doubtful readings that stay are no evidence, and readings that were moved are.
@@ -177,18 +176,13 @@ class Filler:
         return trained, estimate if repair else estimate.with_readings(given), found
 
     def _registers(self, flows: Flows) -> Registers:
-        """The running totals whose rises are to be filled. A simple method fills what it is given."""
+        """The running totals whose rises are to be filled."""
         source, chosen = self.source, self.options.registers
-        is_simple = (
-            type(source.model) in SIMPLE_METHODS.values()
-            and type(source.model) is not LinearInterpolation
-        )
         if isinstance(source, StoredModel):
             meters = Registers.named(flows, source.registers)
-        elif chosen == "auto" and not (
-            is_simple or self.options.balances or source.signal == "ratio"
-        ):
-            meters = Registers.find(flows)
+        elif chosen == "auto" and not (self.options.balances or source.signal == "ratio"):
+            # A simple method is wanted for what it does, so only a rollover is a reason to differ.
+            meters = Registers.find(flows, falling=type(source.model) in SIMPLE_METHODS.values())
         else:
             names = (
                 []

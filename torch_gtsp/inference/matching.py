@@ -56,7 +56,8 @@ class Schema:
     @classmethod
     def of(cls, flows: Flows) -> Schema:
         clock = "none" if flows.time is None else "dates" if flows.dated else "numbers"
-        signed, X = not never_negative(flows.value), flows.complex and as_data(flows.complex)
+        signed = not never_negative(flows.value)
+        X = None if flows.complex is None else as_data(flows.complex)
         return cls(flows.nodes, flows.edge_index.clone(), clock, signed, X, flows.k)
 
     @cached_property

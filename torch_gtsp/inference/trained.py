@@ -99,7 +99,7 @@ class TrainedModel:
             errors = self.model.held_out_errors(match.flows)
             errors = _held_out_errors(self.model, match.flows) if errors is None else errors
         if self.signal == "ratio":
-            estimate = Estimate(*(x if x is None else x.log() for x in vars(estimate).values()))
+            estimate = estimate.map(torch.log)
         given, generator = additive(flows, self.signal), torch.Generator().manual_seed(seed)
         for value in draw(given, estimate, self._on_cells(errors, flows), count, generator):
             yield flows.value.where(flows.observed, self._of_kind(value))

@@ -79,8 +79,7 @@ class Balances:
         )
         known, B, size = readings.isfinite().any(0), self.X.incidence(1), values.abs().nanmean()
         residual = (B @ values.T).T
-        # An edge with no reading has nothing better to go by than the balance itself.
-        allowed = _TOLERANCE * self.imbalance.where(B.abs() @ (~known).double() == 0, 0)
+        allowed = _TOLERANCE * self.imbalance
         steps = (
             (residual.abs() > allowed)
             & self.nodes

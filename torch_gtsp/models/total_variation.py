@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from torch_gtsp.data.estimate import Estimate
 from torch_gtsp.data.flows import Flows
@@ -29,7 +30,11 @@ class LeastVariation(Imputer):
         matrix, X = flows.matrix(), flows.to_complex(fill_triangles=True)
         used = ~matrix.isnan().all(1)
         middle = matrix[used].nanmedian(1, True).values  # for cells that no reading reaches
-        costs = {"fidelity": math.inf, "regularizer": self.regularizer, "harmonic_weight": 0}
+        costs: dict[str, Any] = {
+            "fidelity": math.inf,
+            "regularizer": self.regularizer,
+            "harmonic_weight": 0,
+        }
         fit = hodge_learn((matrix[used] - middle)[..., None], X, flows.k, **costs)
         matrix[used] = middle + fit.signal[..., 0]
         found = flows.pick(matrix)

@@ -60,7 +60,9 @@ def find_episodes(
         departs &= _jumps_beside(x, departs, expected)
     table = _Table(x, expected, room, interpolated(x, times), _usual_jump(x))
     found = [table.flat(*run) for run in runs]
-    for edge in np.flatnonzero((departs.sum(1) >= _SHORTEST) & (count(x)[:, 0] >= 2 * FEWEST)):
+    for edge in np.flatnonzero(
+        (departs.sum(1) >= _SHORTEST) & (count(x)[:, 0] >= 2 * FEWEST)
+    ).tolist():
         known = np.flatnonzero(~np.isnan(x[edge]))
         found += [table.slip(edge, known[a:b]) for a, b in stretches(departs[edge, known], 2)]
     kept = [finding for finding in found if finding is not None and finding[3] >= least]
@@ -149,7 +151,7 @@ class _Table:
         gross = gross and np.median(sizes) > 0
         ends = self._ends(edge, steps)
         sudden = np.abs(np.diff(self.x[edge, ends])[:, 0]) > 0.5 * np.abs(value - expected)[[0, -1]]
-        sudden &= np.abs(np.diff(self.x[edge, ends])[:, 0]) > self.usual_jump[edge]
+        sudden &= np.abs(np.diff(self.x[edge, ends])[:, 0]) > self.usual_jump[edge] * (not gross)
         # A change that lasts to an end of the table may be the future, or the past.
         if not (sudden.any() if gross else sudden.all() and not self._is_real(edge, steps)):
             return None
@@ -159,6 +161,8 @@ class _Table:
             gross or errors[fault] < np.median(np.abs(value - expected)) / 5
         )
         surprise = -log_ndtr(-departure) if undone else departure * 2**0.5
+        # Readings of that size are otherwise unknown, so each further one is as odd as a repeat.
+        surprise = max(surprise, (1 - len(steps)) * np.log(_repeats(steps[:0], 0)) * gross)
         return edge, steps, fault if undone else Fault.SHIFT, float(surprise / np.log(10))
 
     def _departure(self, edge: int, steps: Integers, robust: bool = False) -> Floats:

@@ -50,7 +50,7 @@ def find_spikes(
     strays = (extreme & ~alike).sum() / len(x)
     alike &= ~extreme | (strays < _STRAY_SHARE * (extreme & alike).sum(1, keepdims=True))
     real |= (possible & alike) | (np.abs(leap) < 2.5 * resolution)
-    return _tail_scores(without(size, ~(residual > 0) | np.isnan(unit))) * ~real
+    return np.where(real, 0, _tail_scores(without(size, ~(residual > 0) | np.isnan(unit))))
 
 
 def _usual_residual(moves: Floats, x: Floats) -> Floats:

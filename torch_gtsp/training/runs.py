@@ -65,7 +65,7 @@ def sources_of(model: torch.nn.Module, data: Any) -> dict[str, Any]:
     """For a run's record: the user's files that it rests on, and where their imports start."""
     files, roots = set(), set()
     for kind in {base for part in model.modules() for base in type(part).__mro__}:
-        if kind.__module__.partition(".")[0] not in _LIBRARIES:
+        if kind.__module__.partition(".")[0] not in {*_LIBRARIES, *sys.stdlib_module_names}:
             with suppress(TypeError, OSError, IndexError):  # a class need not have a file
                 file = Path(inspect.getfile(kind)).resolve()
                 roots.add(str(file.parents[kind.__module__.count(".") + (file.stem == "__init__")]))

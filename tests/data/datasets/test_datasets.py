@@ -54,7 +54,7 @@ def test_no_config_is_left_untested():
     names = {
         path.name.removesuffix(".yaml") for path in (files("torch_gtsp.conf") / "dataset").iterdir()
     }
-    assert names == {*SHAPES, "file", "qtraffic"}
+    assert names == {*SHAPES, "file", "qtraffic", "tu"}
 
 
 @pytest.mark.parametrize("name", ["points", "gaps", "edges", "clocks"])

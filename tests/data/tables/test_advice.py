@@ -22,6 +22,12 @@ SHIFTING = (
 )
 ENDS = {"source_column": "p", "target_column": "q"}
 
+
+def periods(*days):
+    rows = (f"{day},{n + 1},1\n" for day, count in days for n in range(count))
+    return "date,period,A->B\n" + "".join(rows)
+
+
 # A file, the options that it is first read with, and what the user would put for NAME or FILE.
 CASES = [
     (YEAR.format(""), {}, {}),
@@ -40,6 +46,13 @@ CASES = [
     ("time,A->B\n1710428400,1\n", {}, {}),
     ("time,A->B\n45365,1\n", {}, {}),
     ("time,A->B\n0830,1\n", {}, {}),
+    (periods(("2031-03-29", 48), ("2031-03-30", 46)), {}, {"timezone": "Europe/Dublin"}),
+    (periods(("2031-10-26", 50)), {"timezone": "UTC"}, {}),
+    (
+        "time,A->B\n" + "".join(f"2031/{t // 3 + 1}/{t % 3 + 1},1\n" for t in range(9)),
+        {},
+        {"dates": "%Y/%d/%m"},
+    ),
     ("time,n,A->B\n2024 day 45,1,1\n", {}, {"dates": "%Y day %j", "time_column": "n"}),
     ("k,n,A->B\n1,2,3\n", {}, {"time_column": "n"}),
     (

@@ -81,7 +81,7 @@ def test_the_network_is_never_asked_for_the_edges_that_check_it(monkeypatch, tmp
     flows = Flows.from_matrix(lanes + torch.rand(48), TWO_WAY)
     flows = flows.hide(flows.edge % 5 == 0).with_features({"lanes": lanes, "age": -lanes})
     trained = fit(flows, trainer={"steps": 2})
-    edges, generator = trained.model.edges, torch.Generator().manual_seed(0)
+    edges, generator = trained.model.components[0].edges, torch.Generator().manual_seed(0)
     for fold, network in enumerate(edges.networks):
         asked = torch.stack([network.hide(flows, generator, 1) for _ in range(80)]).any(0)
         assert torch.equal(asked, flows.observed & (edges.fold != fold))

@@ -79,13 +79,19 @@ def _sums(flows: Flows, times: Times | None) -> Iterator[str]:
     early = flows.select(flows.grid.step < _SAMPLE).matrix().numpy()
     if steps > 2 or flows.num_edges > 4:
         for edge in np.flatnonzero(sums_of_the_rest(early, min(steps, 3), 0))[:1]:
-            yield f"{quoted(flows.edge_names[edge])} is the sum of all other edges. It is kept as an edge."
+            yield (
+                f"{quoted(flows.edge_names[edge])} is the sum of all other edges. "
+                "It is kept as an edge."
+            )
     if times is not None and steps > 4:
         part = flows.select(flows.edge < _SAMPLE // 10)
         matrix = part.matrix().numpy()[:, : _SAMPLE // 10]
         for step in np.flatnonzero(sums_of_the_rest(matrix.T, min(flows.num_edges, 2), 0))[:1]:
             when = as_text(times.show(part.grid.times.numpy()[[step]])[0])
-            yield f"The flows at {when} are the sums of those at all other times. If that is a total, delete it."
+            yield (
+                f"The flows at {when} are the sums of those at all other times. "
+                "If that is a total, delete it."
+            )
 
 
 def _steps(times: Times) -> Floats:

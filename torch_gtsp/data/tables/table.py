@@ -297,7 +297,10 @@ class FlowTable:
             sheet, flows = self._sheet, set(self._layout.flows)
             for place, column in enumerate(sheet.columns):
                 is_text = place not in flows and column.dtype.kind == "O"
-                for text in [sheet.names[place], *(column.astype(str).unique() if is_text else ())]:
+                for text in [
+                    sheet.names[place],
+                    *(set(map(str, column.tolist())) if is_text else ()),
+                ]:
                     check_text(str(text))
 
     def __repr__(self) -> str:

@@ -117,7 +117,7 @@ class HodgePrior(Imputer):
                 found[:, edges[flows.edge]] = part.estimate(_only(trusted, edges), std)
         mean, lower, upper = found
         deviation = (upper - lower) / (2 * NINETY_PERCENT)
-        estimate = self.rules(
+        estimate: Estimate = self.rules(
             trusted, Estimate(mean, deviation, lower, upper) if std else Estimate(mean)
         )
         if self.signal == "real" and self.checkpoint_format > 2:

@@ -17,7 +17,6 @@ from typing import Any
 import torch
 import yaml
 
-from torch_gtsp import __version__
 from torch_gtsp.data.output import atomic_write, check_writable
 from torch_gtsp.errors import InputError
 from torch_gtsp.inference.checkpoint import RESUME_FILE
@@ -83,7 +82,6 @@ def write(folder: Path, config: Config, result: Result, seconds: float) -> list[
     outdated = logs.intersection(runs.read_record(folder).get("logs", ()))
     parameters = [p for p in result.model.parameters() if not torch.nn.parameter.is_lazy(p)]
     record = {
-        "version": __version__,
         "seconds": round(seconds, 2),
         "parameters": sum(p.numel() for p in parameters),
         **runs.sources_of(result.model, (config.dataset or {}).get("path")),

@@ -47,8 +47,13 @@ def over_seeds(table: pd.DataFrame) -> pd.DataFrame | None:
         return None
     groups = _by_settings(table)
     means = groups[["validation_error", *_OVER_SEEDS, "seconds", "parameters"]].mean()
-    summary = groups[_settings(table)].first().join(means.convert_dtypes().astype(object))
+    means[["runs", "parameters"]] = means[["runs", "parameters"]].map(_whole)
+    summary = groups[_settings(table)].first().join(means)
     return summary.sort_values("validation_error", kind="stable", ignore_index=True)
+
+
+def _whole(number: float) -> str | None:
+    return None if pd.isna(number) else f"{number:.0f}"
 
 
 def _settings(table: pd.DataFrame) -> list[str]:

@@ -30,7 +30,7 @@ def run(
 ) -> dict[str, Any]:
     """Do the run, on the config's dataset and model unless given others, and return its metrics."""
     with output_folder(config.output_dir) as folder:
-        data = call(config.dataset or {}, "dataset") if flows is None else flows
+        data: Any = call(config.dataset or {}, "dataset") if flows is None else flows
         config = replace(_with_objects(config, flows, model), output_dir=str(folder))
         if not config.resume:
             (folder / RESUME_FILE).unlink(missing_ok=True)

@@ -126,7 +126,9 @@ def _finished(config: Config, say: Callable[[str], None]) -> dict[str, Any] | No
     except InputError:
         return None
     now, record = configs.flatten(config.settings()), runs.read_record(folder)
-    same = all(now.get(key) == value for key, value in saved.items() if key != "output_dir")
+    same = all(
+        now.get(key) == value for key, value in saved.items() if key not in ("output_dir", "resume")
+    )
     if not (same and config.resume and "validation_error" in metrics):
         return None
     if files := runs.changed({**record.get("code", {}), **record.get("data", {})}):

@@ -71,6 +71,6 @@ class ClassificationModule(LightningModule):
     def _score(self, batch: Any, stage: str) -> None:
         logits = self(batch)
         self.metrics.update(logits, batch.y)
-        scores = {"error": (logits.argmax(1) != batch.y).float().mean(), **self.metrics}
-        for name, score in scores.items():
+        error = (logits.argmax(1) != batch.y).float().mean()
+        for name, score in [("error", error), *self.metrics.items()]:
             self.log(f"{stage}/{name}", score, batch_size=len(logits), sync_dist=True)

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from torch_geometric.data import Batch
 
 from torch_gtsp.errors import InputError, whole_number
 from torch_gtsp.training.modules.sampling import Draw, DrawSampler
 
 
-class GraphDataModule(LightningDataModule):
+class GraphDataModule(LightningDataModule, Dataset[Any]):
     """Splits PyG graphs so that each class has about its share in each part.
 
     Args:
@@ -67,7 +67,7 @@ class GraphDataModule(LightningDataModule):
         sampler = DrawSampler(self.parts["train"], self.batch_size, None, self.seed, *place)
         return DataLoader(
             self, None, sampler=sampler, collate_fn=_as_it_is, generator=torch.Generator()
-        )  # type: ignore[arg-type]
+        )
 
     def val_dataloader(self) -> Any:
         return self._in_order("validation")

@@ -52,8 +52,6 @@ class ShareWithin(MeanMetric):
         0.5
     """
 
-    higher_is_better = True
-
     def __init__(self, tolerance: float = 0.1, **options: Any) -> None:
         super().__init__(**options)
         self.tolerance = tolerance

@@ -140,11 +140,11 @@ class ContinueFormat1(Callback):
     def load_into(self, model: Imputer) -> bool:
         """Give the prepared model the saved state, and say whether it fits."""
         untrained = copy.deepcopy(model.state_dict())
-        model.checkpoint_format = 1
+        own, model.checkpoint_format = model.checkpoint_format, 1
         try:
             model.load_state_dict(self.saved["model"])
         except (RuntimeError, KeyError, ValueError):
-            model.checkpoint_format = CHECKPOINT_FORMAT
+            model.checkpoint_format = own
             model.load_state_dict(untrained)
             warnings.warn(
                 f"The unfinished run was saved by an earlier release, whose {type(model).__name__} "
@@ -152,7 +152,7 @@ class ContinueFormat1(Callback):
                 stacklevel=1,
             )
             return False
-        model.checkpoint_format = CHECKPOINT_FORMAT
+        model.checkpoint_format = own
         return True
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:

@@ -104,7 +104,7 @@ def drop_stray_rows(sheet: Sheet, layout: Layout) -> Sheet:
 
 def _adds_up(sheet: Sheet, layout: Layout, row: Booleans, among: Booleans) -> bool:
     readings = readings_of(sheet.take(among), layout.flows)
-    return any(sums_of_the_rest(values.T, 1)[row[among]].any() for values in readings)
+    return bool(layout.flows) and any(sums_of_the_rest(x.T, 1)[row[among]].any() for x in readings)
 
 
 def _without(sheet: Sheet, stray: Booleans, empty: Booleans) -> Sheet:

@@ -24,7 +24,7 @@ def readings_of(sheet: Sheet, places: Sequence[int]) -> Iterator[Floats]:
         [arrow_text(x if isinstance(x.dtype, as_typed) else x.astype(str)) for x in columns]
     )
     texts = pc.replace_substring_regex(texts, "[ '\xa0\u2009\u202f\u2019]", "")
-    for decimal, thousands in (".,", ",.")[: 1 + matches(texts, r",|\.\d{3}$").any()]:
+    for decimal, thousands in ((".", ","), (",", "."))[: 1 + matches(texts, r",|\.\d{3}$").any()]:
         plain = pc.replace_substring(pc.replace_substring(texts, thousands, ""), decimal, ".")
         plain = blanked(plain, ~matches(plain, r"^-?\d{1,99}\.?\d*$")).cast(pa.float64())
         yield plain.to_numpy(zero_copy_only=False).reshape(len(places), -1).T
@@ -89,8 +89,8 @@ def margins(values: Floats, rows: Sequence[str], columns: Sequence[str]) -> Bool
     diagonal, row_of = down[:, None] == across, {name: at for at, name in enumerate(rows)}
     shared = diagonal.any(0)
     core = shared.copy() if shared.sum() > 1 else np.ones_like(shared)
-    found, unit = np.zeros_like(shared), rounding_of(values)
-    gaps = np.isnan(values) & ~diagonal
+    found, unit = np.zeros(len(across), bool), rounding_of(values)
+    gaps = np.isnan(values) & ~(diagonal & np.isnan(values[diagonal]).all())
     for terms in (np.ones_like(core), core):
         found[terms] |= sums_of_the_rest(values[:, terms], 2, gaps[:, terms].sum(1, keepdims=True))
     core &= ~found
