@@ -41,6 +41,7 @@ class Component(nn.Module):
 
     def __init__(self, flows: Flows, turned: Tensor, owner: Imputer) -> None:
         super().__init__()
+        ahead = int((~_past(flows)).sum())
         flows, given = flows.select(_past(flows)), owner.arguments
         unit = flows.value.new_tensor(typical_size(flows.value))
         self.register_buffer("unit", unit)
@@ -56,6 +57,9 @@ class Component(nn.Module):
             along, process = flows.turned(self.turned), given["process"] or not owner.transductive
             settings = given["rank"], owner.report, process, given["rounds"]
             self.gaps = TemporalStage(along.to_graph(), along, *settings)
+            # Beside a larger forecast, a few gaps are not worth the time of a Gaussian process.
+            if not process and self.gaps.trial.chained and ahead > (~flows.observed).sum():
+                self.gaps.has_process = False
         self.edges: SpatialStage | Format1Stage = (
             SpatialStage(flows, _roughly_filled(flows), owner.signal)
             if owner.checkpoint_format > 1

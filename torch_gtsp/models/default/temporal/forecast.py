@@ -14,6 +14,8 @@ _CELLS = 60_000  # from which each regression learns
 _REFIT = 1.1  # a regression serves all steps ahead up to this many times its own
 _RIDGE = 1e-3
 _HALF_LIFE = 0.1  # periods, after which an error counts half in the choice among forecasts
+_SHARPNESS = 1.5  # a forecast's share falls with this power of its squared error
+_FACTORS, _FACTOR_RIDGE, _FOLDS = 8, 0.05, 10
 _EVEN = 0.5  # the power of its size by which an edge's errors are divided, so that none rules alone
 
 
@@ -21,8 +23,9 @@ def forecast(series: Series, dated: bool, horizon: int) -> tuple[Tensor, Tensor]
     """The mean and the standard deviation ``[edges, horizon]`` of the steps after a whole series.
 
     One regression is shared by all edges, and is trained on forecasts from the series' own past.
-    It is combined with the last value and the last period, as by Bates and Granger: each counts by
-    how well it has done lately, on that edge and on the whole network.
+    Another is each edge's own, on the state of the whole network. They are combined with the last
+    value and the last period, as by Bates and Granger: each counts by how well it has done lately,
+    on that edge and on the whole network.
     """
     x, steps = series.values, len(series.times)
     center, spread = x.mean(1, True), x.std(1, correction=0, keepdim=True)
@@ -42,6 +45,8 @@ def forecast(series: Series, dated: bool, horizon: int) -> tuple[Tensor, Tensor]
     recent = [x, *(_recent(rest, width) for width in (2, 4, 12, max(period, 24)))]
     recent += [part[:, :steps] for part in seasonal]
 
+    state = _state(rest, max(period, 24))
+
     def features(origins: Tensor, ahead: int) -> Tensor:
         back = period * math.ceil(ahead / period)
         earlier = [rest[:, (origins + h - back).clamp(0, steps - 1)] for h in (ahead, 0)]
@@ -50,7 +55,8 @@ def forecast(series: Series, dated: bool, horizon: int) -> tuple[Tensor, Tensor]
 
     def candidates(inputs: Tensor, origins: Tensor, ahead: int, slopes: Tensor) -> Tensor:
         before = (origins + ahead - period * math.ceil(ahead / period)).clamp_min(0)
-        return torch.stack([inputs @ slopes, x[:, origins], x[:, before]], 2)
+        shared = _from_state(state, rest, ahead, origins) + profile[:, origins + ahead]
+        return torch.stack([inputs @ slopes, shared, x[:, origins], x[:, before]], 2)
 
     mean, deviation = x[:, -1:].repeat(1, horizon), spread.repeat(1, horizon)
     weight, fitted, slopes = spread.clamp_min(1e-6 * spread.max() + 1e-300) ** -_EVEN, 0, None
@@ -70,7 +76,7 @@ def forecast(series: Series, dated: bool, horizon: int) -> tuple[Tensor, Tensor]
             errors = (candidates(inputs, origins, ahead, slopes) - target[..., None]).square()
             lately = 0.5 ** ((origins[-1] - origins) / (_HALF_LIFE * max(period, 24)))
             own = torch.einsum("eoc,o->ec", errors, lately.to(x)) + 1e-300
-            shares = (-2 * (own.log() + (own * weight.square()).sum(0).log())).softmax(1)
+            shares = (-_SHARPNESS * (own.log() + (own * weight.square()).sum(0).log())).softmax(1)
             error = (errors.mean(1) * shares).sum(1).sqrt()
         if slopes is not None:
             last = step[steps - 1 : steps]
@@ -79,6 +85,30 @@ def forecast(series: Series, dated: bool, horizon: int) -> tuple[Tensor, Tensor]
             ).sum(1)
             deviation[:, ahead - 1] = error
     return center + mean, deviation
+
+
+def _state(x: Tensor, width: int) -> Tensor:
+    """The leading factors, their recent means, and their sums, which act as a tank's level does."""
+    factors = torch.linalg.svd(x, full_matrices=False).Vh[:_FACTORS] * x.shape[1] ** 0.5
+    stored = factors.cumsum(1)
+    stored = stored / (stored.std(1, correction=0, keepdim=True) + 1)
+    return torch.cat([factors, *(_recent(factors, steps) for steps in (4, 12, width)), stored])
+
+
+def _from_state(state: Tensor, x: Tensor, ahead: int, origins: Tensor) -> Tensor:
+    """A ridge regression's forecast from each origin, fitted without the steps around it."""
+    known = max(x.shape[1] - ahead, 0)
+    inputs, target = state[:, :known], x[:, x.shape[1] - known :]
+    gram = inputs @ inputs.T + _FACTOR_RIDGE * x.shape[1] * torch.eye(len(state))
+    moments, found = inputs @ target.T, x.new_empty(len(x), len(origins))
+    fold, own = torch.arange(known) * _FOLDS // max(known, 1), origins * _FOLDS // max(known, 1)
+    for number in own.unique():
+        left = inputs[:, fold == number]
+        slopes = torch.linalg.solve(
+            gram - left @ left.T, moments - left @ target[:, fold == number].T
+        )
+        found[:, own == number] = slopes.T @ state[:, origins[own == number]]
+    return found
 
 
 def _profile(x: Tensor, group: Tensor, default: Tensor | None = None) -> Tensor:
