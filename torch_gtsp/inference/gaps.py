@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torch_gtsp.data import Flows
@@ -32,15 +31,17 @@ class Gaps:
 
     @classmethod
     def of(cls, flows: Flows) -> Gaps:
-        order = torch.arange(len(flows.edge)) if flows.time is None else flows.time.argsort()
+        order = (flows.edge[~flows.observed].bincount(minlength=flows.num_edges) > 0)[flows.edge]
+        order = order.nonzero()[:, 0]  # the cells of the edges that have gaps
+        order = order if flows.time is None else order[flows.time[order].argsort(stable=True)]
         order = order[flows.edge[order].argsort(stable=True)]
         edge, observed = flows.edge[order], flows.observed[order]
-        readings = flows.readings_per_edge
+        readings = edge[observed].bincount(minlength=flows.num_edges)
         passed = observed.cumsum(0) - (readings.cumsum(0) - readings)[edge]
         run = observed.cumsum(0) + edge
-        length = run[~observed].bincount(minlength=int(run[-1]) + 1)[run] * ~observed
+        length = run[~observed].bincount(minlength=len(run) + flows.num_edges)[run] * ~observed
         parts = length, ~observed & (passed == 0), ~observed & (passed == readings[edge])
-        return cls(flows, *(torch.empty_like(x).index_copy_(0, order, x) for x in parts))
+        return cls(flows, *(x.new_zeros(len(flows.edge)).index_copy_(0, order, x) for x in parts))
 
     def notes(self, filled: Tensor) -> list[str]:
         """Which of the ``filled`` cells of a series are guesses, in a few lines."""

@@ -171,6 +171,8 @@ def _is_clock(sheet: Sheet, place: int, name: str) -> bool:
 
 def has_clock(sheet: Sheet, place: int) -> bool:
     """Whether a column of dates has times of day, other than midnight."""
+    if (column := sheet.columns[place]).dtype.kind == "M":
+        return bool(column.dt.tz is not None or (column > column.dt.normalize()).any())
     return any(":" in day.removesuffix("00:00:00") for day in sheet.distinct(place)[1])
 
 
