@@ -24,31 +24,34 @@ validation:
   omitted_files: warn
 nav:
   - Getting started: index.md
-  - Filling tables:
-      - Commands and notebooks: filling.md
-      - Bad readings: checking.md
-      - The default model: model.md
-      - Whole edges and FlowNet: flow_net.md
-      - Formats and limits: formats.md
-  - Signals:
-      - Complexes: complexes.md
-      - Build a network: networks.md
+  - Build a network:
+      - Networks on complexes: networks.md
       - Filters: layers.md
-      - Meshes: meshes.md
-      - Phases: phases.md
       - The solve as a layer: solve.md
       - "Tutorial: Ohm's law and the diode": tutorial.md
+      - Complexes: complexes.md
+      - Meshes: meshes.md
       - The learning problem: learning.md
       - Spectra and bands: spectra.md
-      - Groups: groups.md
-      - Homology and codes: homology.md
-  - Research:
+  - Train and sweep it:
+      - Your own model: own_model.md
       - Training runs: training.md
-      - Your own Lightning script: lightning.md
-      - Configs and your own Hydra app: hydra.md
-      - Many graphs: many_graphs.md
       - Sweeps: sweeps.md
+      - Configs and Hydra: hydra.md
+      - Your own Lightning script: lightning.md
+      - Many graphs: many_graphs.md
+      - FlowNet: flow_net.md
       - Datasets: datasets.md
+  - Fill a table:
+      - Commands and notebooks: filling.md
+      - Totals, forecasts and scikit-learn: afterwards.md
+      - Bad readings: checking.md
+      - Formats and limits: formats.md
+      - The default model: model.md
+  - Use another group:
+      - Groups: groups.md
+      - Phases: phases.md
+      - Homology and codes: homology.md
       - From the paper to the code: paper.md
   - Benchmarks:
       - Models: studies/benchmark.md
@@ -77,6 +80,7 @@ nav:
       - data: api/data.md
       - models: api/models.md
       - training: api/training.md
+      - sklearn: api/sklearn.md
       - plot: api/plot.md
       - testing: api/testing.md
       - linalg: api/linalg.md

@@ -1,13 +1,17 @@
 """Every block fenced as `python` runs, page by page, in a folder with only the examples."""
 
 import re
+import shlex
 import shutil
+import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import torch_gtsp
+from torch_gtsp.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -39,6 +43,24 @@ def test_the_readmes_model_learns(raw_data):
     (block,) = re.findall(r"```py\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)
     exec(block, namespace := {})
     assert namespace["accuracy"] > 0.7
+
+
+def test_the_way_from_a_network_to_a_filled_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    shutil.copytree(ROOT / "examples", "examples")
+    text = (ROOT / "docs/own_model.md").read_text("utf-8")
+    for kind, file in {"py": "nets.py", "yaml": "model/three_filters.yaml"}.items():
+        assert (
+            re.findall(f"```{kind}\n(.*?)```", text, re.S)[0]
+            in Path("examples/mine", file).read_text()
+        )
+    exec(BLOCK.search(text)[1])
+    for line in re.search("```sh\n(.*?)```", text, re.S)[1].replace("\\\n", "").splitlines():
+        assert main(shlex.split(line)[1:]) == 0
+    assert pd.read_csv("grid.csv")["runs"].tolist() == [3] * 3
+    assert pd.read_csv("later.csv").isna().any().any()
+    assert pd.read_csv("filled.csv").notna().all().all()
 
 
 def test_the_version_is_the_same_everywhere():

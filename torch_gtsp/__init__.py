@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from torch_gtsp.topology import CellComplex
     from torch_gtsp.training import check, impute, sample
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CellComplex",

@@ -172,3 +172,12 @@ def test_odd_tables_never_fail_and_every_doubt_has_an_expected_value():
         found = screen(flows)
         assert flows.observed[found.cells].all()
         assert found.expected.isfinite().all()
+
+
+def test_a_meter_that_often_dies_is_given_away_by_the_other_side():
+    flow = 100 + 30 * torch.randn(240, 6, dtype=torch.float64)
+    reports = torch.cat([flow, torch.randn(240, 6) / 10 - flow], 1)
+    dead = torch.arange(240) % 60 < 12
+    reports[dead, 0] = 0
+    found = screen(Flows.from_matrix(reports, [[0] * 6 + [*range(1, 7)], [*range(1, 7)] + [0] * 6]))
+    assert found.doubtful.view(240, 12)[:, 0].equal(dead)

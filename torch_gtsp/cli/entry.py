@@ -31,6 +31,7 @@ tables (CSV, xlsx, xls, ods, Parquet or TNTP), in which an empty flow is a value
   static   source,target,flow
   matrix   ,A,B,... above a row for each source
   across   source,target,2024-01,2024-02,...
+  series   a time, and one column of numbers
 
 settings:
   signal=count             whole numbers that are never negative

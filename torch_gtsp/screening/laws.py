@@ -75,6 +75,13 @@ class Laws:
         large = np.abs(pull / precision) > _LEAST * np.abs(x)
         return without(pull / precision, ~(mends & (large | (x.shape[1] > 1))))
 
+    def dead(self, x: Floats) -> Booleans:
+        """The only zero of a broken law, on an edge that mostly flows and keeps no other law."""
+        residual, tolerance = self.residuals(x)
+        zero = (x == 0) & (median(np.abs(x)) > 0)
+        broken = (np.abs(residual) > 2 * tolerance) & (abs(self.matrix) @ zero.astype(float) == 1)
+        return np.asarray(zero & (self._to_edges(broken) > 0) & np.isinf(self.evidence(x)))
+
     def rivals(self, score: Floats) -> Floats:
         """For each cell that has a ``score``, the best of any other edge in its laws, or NaN."""
         best = np.full(score.shape, np.nan)

@@ -105,6 +105,8 @@ def _screen(flows: Flows, least: float) -> Screening:
     unproven = faults == Fault.SHIFT  # a leak would look the same, so its imbalance is reported
     blamed = _blamed(laws, without(x, (faults > 0) & ~unproven), adjacent)
     faults[blamed & (faults == 0)], faults[marks] = Fault.LAW, Fault.MARK
+    if x.shape[1] >= FEWEST:
+        faults[laws.dead(without(x, faults > 0))] = Fault.ZERO
 
     rest = without(x, faults > 0)
     implied = laws.implied(rest)
