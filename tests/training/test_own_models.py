@@ -81,6 +81,13 @@ def test_a_model_of_edges_refuses_faces(holed_complex, model):
         fit(Flows.from_matrix(torch.ones(3), holed_complex, k=2), model)
 
 
+@pytest.mark.parametrize("model", ["hodge_prior", "filter_net", "flow_net", "total_variation"])
+def test_our_models_fill_the_edges_of_a_complex(holed_complex, model):
+    flows = Flows.from_matrix(torch.randn(30, holed_complex.num_edges) + 9, holed_complex)
+    flows = flows.hide(torch.arange(len(flows.edge)) % 7 == 0)
+    assert (fit(flows, model, trainer={"steps": 2}).predict(flows).mean > 0).double().mean() > 0.9
+
+
 def test_the_shipped_config_fills_triangles(raw_data):
     assert train(experiment="triangles", output_dir="run")["within_10_percent"] > 0.97
 

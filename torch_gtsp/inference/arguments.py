@@ -10,11 +10,11 @@ import torch
 
 from torch_gtsp.errors import InputError, closest
 
-# A trained model may be applied with other values of these.
+# These steer training or screening, so a trained model may be applied with other values.
 FREE_ARGUMENTS = frozenset(
-    {"steps", "learning_rate", "window", "transfers", "trust", "false_alarm_rate"}
+    {"steps", "learning_rate", "weight_decay", "hidden_share", "harmonic_weight", "process"}
+    | {"window", "transfers", "trust", "false_alarm_rate"}
 )
-
 _PLAIN_TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
     "int": ("a whole number", (int,)),
     "float": ("a number", (int, float)),
@@ -68,13 +68,10 @@ def arguments_of(model: torch.nn.Module) -> dict[str, Any]:
 
 def check_same(stored: Mapping[str, Any], given: Mapping[str, Any], checkpoint: Any) -> None:
     """Refuse a ``given`` argument that differs from the ``stored`` one of that name."""
-    for key in sorted(stored.keys() & given.keys()):
-        if (
-            key not in FREE_ARGUMENTS
-            and repr(given[key]) != repr(stored[key])
-            and given[key] != stored[key]
-        ):
+    for key in sorted((stored.keys() & given.keys()) - FREE_ARGUMENTS):
+        then, now = (list(x) if isinstance(x, tuple) else x for x in (stored[key], given[key]))
+        if now != then and repr(now) != repr(then):  # NaN is no other value than NaN
             raise InputError(
-                f"The model in {checkpoint} was trained with {key}={stored[key]!r}, so it can't be "
-                f"applied with {given[key]!r}."
+                f"The model in {checkpoint} doesn't fit: it was trained with {key}={then!r}, and "
+                f"not with {now!r}."
             )

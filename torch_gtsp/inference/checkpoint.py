@@ -46,6 +46,8 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a checkpoint, or is damaged, or holds more than tensors and plain data."
         ) from error
+    if isinstance(content, dict) and content.get("format") == "torch_gtsp.classifier":
+        raise InputError(f"{path} holds a classifier of graphs, which fills no gaps.")
     if not isinstance(content, dict) or content.get("format") != f"torch_gtsp.{kind}":
         raise InputError(f"{path} is not a torch_gtsp {kind}. `gtsp train` writes model.ckpt.")
     if content.get("version") not in range(1, CHECKPOINT_FORMAT + 1):

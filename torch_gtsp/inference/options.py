@@ -53,6 +53,8 @@ class Options:
             )
         if self.false_alarm_rate is not None:
             check_rate(self.false_alarm_rate)
+        if not isinstance(self.registers, Sequence):
+            raise InputTypeError(f"registers must be auto, none or edges, not {self.registers!r}.")
         whole_number(self.horizon, "horizon", 0)
         if self.max_gap is not None:
             whole_number(self.max_gap, "max_gap", 0)

@@ -43,6 +43,7 @@ class NetworkImputer(BatchImputer):
 
     center: Tensor
     scale: Tensor
+    _base: BaseModel | None = None
 
     def __init__(
         self,
@@ -58,8 +59,9 @@ class NetworkImputer(BatchImputer):
         self.network, self.window = network, whole_number(window, "window", 1)
         self.steps, self.learning_rate, self.transfers = steps, learning_rate, transfers
         self._base = None if base is None else BaseModel(base)
-        self.base = None if self._base is None else type(self._base.model).__name__
-        self.gain = None if base is None else torch.nn.Parameter(torch.zeros(()))
+        if self._base is not None:
+            self.base = type(self._base.model).__name__
+            self.gain = torch.nn.Parameter(torch.zeros(()))
 
     def prepare_graphs(self, graphs: Sequence[Flows]) -> None:
         super().prepare_graphs(graphs)
@@ -92,7 +94,7 @@ class NetworkImputer(BatchImputer):
     def forward(self, batch: ComplexData) -> Tensor:
         standard = ((batch.flow - batch.center) / batch.scale).T
         channels = [standard.nan_to_num(), (~standard.isnan()).to(standard)]
-        if self.gain is not None:
+        if self._base is not None:
             channels.append(((batch.base - batch.center) / batch.scale).T.nan_to_num())
         x = torch.stack(channels, -1)
         x = x.to(next(self.network.parameters(), torch.empty(0)).dtype)
@@ -103,7 +105,7 @@ class NetworkImputer(BatchImputer):
             y = torch.cat(
                 [self._call(each, self._complex) for each in x.split(len(self.center), 1)], 1
             )
-        start, y = (batch.center, y) if self.gain is None else (batch.base, self.gain * y)
+        start, y = (batch.center, y) if self._base is None else (batch.base, self.gain * y)
         estimate: Tensor = start + batch.scale * y.T
         return estimate
 

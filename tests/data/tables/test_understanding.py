@@ -105,7 +105,7 @@ def test_other_parts_of_a_year(read):
 def test_numbered_periods_are_even_where_the_clocks_change(read, start, counts, seconds):
     dates = pd.date_range(start, periods=3).date
     rows = (f"{day},{n + 1},1\n" for day, c in zip(dates, counts, strict=True) for n in range(c))
-    table = read("SETTLEMENT_DATE,SETTLEMENT_PERIOD,A->B\n" + "".join(rows))
+    table = read("SETTLEMENT_DATE,SETTLEMENT_PERIOD,A->B\n,,MW\n" + "".join(rows) + "Total,,9\n")
     assert table.flows.time.diff().unique().tolist() == [seconds]
     assert table.periods("1D")[0].bincount().tolist() == list(counts)
 

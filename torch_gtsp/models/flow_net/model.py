@@ -136,7 +136,7 @@ class FlowNet(BatchImputer):
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self.check_prepared()
         self._absent, device = self.encoder.absent(flows), self.encoder.weight.device
-        scale, X = typical_size(flows.value), flows.to_graph().to(device)
+        scale, X = typical_size(flows.value), flows.to_complex().to(device)
         inputs = (part.to(device) for part in self.attributes(flows).values())
         mean, log_error = self._fill(X, flows.matrix().T.to(device) / scale, *inputs)
         mean, error = (scale * flows.pick(part.T.cpu()) for part in (mean, log_error.exp()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import chain
 
 import numpy as np
@@ -12,15 +13,16 @@ from torch_gtsp.data.tables.sheet import Floats, Sheet, first
 from torch_gtsp.data.tables.times.zones import SUMMER_TIME_ZONES, to_moments, to_seconds
 from torch_gtsp.errors import InputError
 
+_NUMBER = re.compile(r"([0-9]{1,3})(?:[.,]0+)?")
 _PERIODS = 24, 48, 96, 144, 288
 
 
 def periods_a_day(sheet: Sheet, column: int) -> int | None:
     """How many periods a day has, if the column counts them and passes the hours of a clock."""
-    texts = sheet.distinct(column)[1]
-    if not all(text.isdecimal() and len(text) < 4 for text in texts):
+    found = [_NUMBER.fullmatch(text) for text in sheet.distinct(column)[1][: 2 * _PERIODS[-1]]]
+    numbers = {int(number[1]) for number in found if number}
+    if len(numbers) < 0.9 * len(found):  # a few may be in rows of units or totals
         return None
-    numbers = set(map(int, texts))
     # Times such as 0, 15, 100 leave most numbers out.
     if max(numbers, default=0) <= 24 or 4 * len(numbers) < 3 * max(numbers):
         return None
@@ -32,7 +34,11 @@ def numbered_times(
 ) -> tuple[Floats, str | None]:
     """The start of each row's period, and its zone. Periods go on counting as the clocks change."""
     codes, texts = sheet.distinct(column)
-    numbers = np.array(list(map(int, texts)))[codes]
+    numbers = np.array([int(n[1]) if (n := _NUMBER.fullmatch(x)) else -1 for x in texts])[codes]
+    if numbers.min() < 0:
+        raise InputError(
+            f"Expected a period's number in {sheet.place(first(numbers < 0), column)}."
+        )
     since = (numbers - min(numbers.min(), 1)) * (DAY / count)
     dates, day = np.unique(days, return_inverse=True)
     stated = pd.Series(since).groupby(day).max().to_numpy() + DAY / count

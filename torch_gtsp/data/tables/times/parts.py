@@ -11,7 +11,6 @@ import pandas as pd
 from torch_gtsp.data.tables.sheet import (
     Integers,
     Sheet,
-    as_text,
     bare_label,
     first,
     listed,
@@ -42,7 +41,7 @@ def holds_dates(sheet: Sheet, place: int) -> bool:
     if sheet.columns[place].dtype.kind in "mM" or is_date(text := _first_text(sheet, place)):
         return True
     return bool(re.search(r"(?<!\d)[12]\d{3}(?!\d)", text)) and are_periods(
-        list(map(as_text, sheet.columns[place].iloc[:100_000].astype(str).unique()[:50]))
+        _with_digits(list(dict.fromkeys(sheet.head(place, 20_000)))[:50])
     )
 
 
@@ -158,7 +157,7 @@ def _as_clocks(texts: list[str]) -> list[str]:
 def _is_clock(sheet: Sheet, place: int, name: str) -> bool:
     hour, time = _HOUR_NAME.fullmatch(name), _TIME_NAME.fullmatch(name)
     if (hour or time or _PERIOD_NAME.fullmatch(name)) and (
-        periods_a_day(sheet, place) or hour_ranges(sheet.distinct(place)[1])
+        periods_a_day(sheet, place) or hour_ranges(_with_digits(sheet.distinct(place)[1]))
     ):
         return True
     if not (hour or time or name in ("clock", "start", "period", "interval")):
@@ -178,3 +177,8 @@ def has_clock(sheet: Sheet, place: int) -> bool:
 
 def _first_text(sheet: Sheet, place: int) -> str:
     return next(filter(None, sheet.head(place, 20)), "")
+
+
+def _with_digits(texts: list[str]) -> list[str]:
+    """Without the words of a row of units or totals."""
+    return [text for text in texts if re.search(r"\d", text)]
