@@ -90,11 +90,13 @@ def _events(
             ((beside & (apart <= 1)).sum(), 3 * beside.sum()),
             ((own & np.isin(apart, lags)).sum(), 2 * len(lags) * (own.sum() - 1)),
         ]
-        for other in edge[alike[~own & (apart == 0)]][:3]:  # two meters that leap together often
+        chances = [pdtrc(seen - 1, total / steps) if seen else 1 for seen, total in trials]
+        # Two meters that leap together often. Any of the others could have been the second.
+        for other in edge[alike[~own & (apart == 0)]][:3]:
             theirs = step[alike[edge[alike] == other]]
-            together = np.isin(step[alike[own]], theirs).sum()
-            trials.append((together, own.sum() * len(theirs)) if together > 1 else (0, 0))
-        chance[at] = min(pdtrc(seen - 1, total / steps) if seen else 1 for seen, total in trials)
+            if (together := np.isin(step[alike[own]], theirs).sum()) > 1:
+                chances.append(len(leap) * pdtrc(together - 1, own.sum() * len(theirs) / steps))
+        chance[at] = min(chances)
     alone = np.sort(size[edge, step][chance > _FALSE_EVENTS])
     rivals = len(alone) - np.searchsorted(alone, np.minimum(size[edge, step] / _ALIKE, _EXTREME))
     events = np.zeros_like(unusual)
