@@ -31,7 +31,8 @@ _ON_THE_PROCESS = {
     "heavy ridge": 0.075,
 }
 _GRADIENT, _CHAINED = "nearest gradient", "chained regressions"
-_IN_TIME = "linear interpolation", "time of day"  # the other simple methods never earn a share
+# The other simple methods earn a share only where the regressions have too little to go on.
+_IN_TIME = "linear interpolation", "time of day"
 _FEWEST = 3  # held-out cells, below which a verdict could be luck
 _FEWEST_STEPS, _STEPS = 100, 650  # of the optimiser, with one more for each edge up to a limit
 _MOST_EDGE_STEPS = 3000
@@ -222,7 +223,7 @@ class TemporalStage(nn.Module):
             estimates[_GRADIENT] = _gradient_near(flows, ours)
         answers = {name: estimate[cells] for name, estimate in estimates.items()}
         for name, method in methods.items():
-            if name in _IN_TIME if every else self._uses(name):
+            if (name in _IN_TIME or self.uses_process) if every else self._uses(name):
                 answers[name] = method.predict(flows).mean[cells]
         return answers
 
