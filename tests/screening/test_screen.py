@@ -181,3 +181,16 @@ def test_a_meter_that_often_dies_is_given_away_by_the_other_side():
     reports[dead, 0] = 0
     found = screen(Flows.from_matrix(reports, [[0] * 6 + [*range(1, 7)], [*range(1, 7)] + [0] * 6]))
     assert found.doubtful.view(240, 12)[:, 0].equal(dead)
+
+
+@pytest.mark.parametrize("length", [2, 3])
+def test_a_burst_is_believed_while_the_meters_that_share_it_are_out(length):
+    values = 100 + torch.randn(1200, 12, dtype=torch.float64)
+    for start in range(50, 1200, 130):
+        values[start : start + length, :3] += 400 + start / 3
+    values[560:590, 1:3] = torch.nan
+    strays = torch.randint(1200, (40,)), torch.randint(3, 12, (40,))
+    values[strays] += 300 + 900 * torch.rand(40, dtype=torch.float64)
+    found = screen(Flows.from_matrix(values, [range(12), range(1, 13)])).doubtful.view(1200, 12)
+    assert not found[:, :3].any()
+    assert found[strays].double().mean() > 0.9

@@ -155,6 +155,12 @@ class _Table:
         # A change that lasts to an end of the table may be the future, or the past.
         if not (sudden.any() if gross else sudden.all() and not self._is_real(edge, steps)):
             return None
+        # An edge that bursts as far at other times has not slipped.
+        low, middle, high = np.quantile(self.x[edge, known], [0.2, 0.5, 0.8])
+        reach = np.median(value) - middle
+        as_far = (np.delete(self.x[edge], steps) - middle) / reach > 1 / 2
+        if not gross and abs(reach) > _FENCE * (high - low) and as_far.sum() > 2 * len(steps):
+            return None
         departure = np.median(self._departure(edge, steps, robust=gross))
         # A slip that one formula undoes is judged by a normal tail, and any other by Laplace's.
         undone = fault != Fault.SHIFT and (

@@ -48,7 +48,11 @@ def find_spikes(
     # But not if the table's stray leaps, spread over its edges, would make up many of those.
     extreme = (size > _EXTREME) & ~real
     strays = (extreme & ~alike).sum() / len(x)
-    alike &= ~extreme | (strays < _STRAY_SHARE * (extreme & alike).sum(1, keepdims=True))
+    few = strays < _STRAY_SHARE * (extreme & alike).sum(1, keepdims=True)
+    # Unless each edge that usually leaps with it does so too, or has no reading.
+    partners = _partners(real)
+    agreed = (partners @ (~np.isnan(x) & (size <= _UNUSUAL)) == 0) & (partners.sum(1) > 0)[:, None]
+    alike &= ~extreme | few | agreed
     real |= (possible & alike) | (np.abs(leap) < 2.5 * resolution)
     return np.where(real, 0, _tail_scores(without(size, ~(residual > 0) | np.isnan(unit))))
 
@@ -102,6 +106,15 @@ def _events(
     events = np.zeros_like(unusual)
     events[edge, step] = chance * (rivals + _FALSE_EVENTS) < _FALSE_EVENTS
     return events
+
+
+def _partners(events: Booleans) -> sparse.csr_array:
+    """For each edge, the others that share most of its events, and several."""
+    leaps = sparse.csr_array(events, dtype=float)
+    together = (leaps @ leaps.T).tocoo()
+    edge, other, shared = together.row, together.col, together.data
+    kept = (edge != other) & (shared >= _HABIT) & (2 * shared > events.sum(1)[edge])
+    return sparse.csr_array((np.ones(kept.sum()), (edge[kept], other[kept])), together.shape)
 
 
 def _tail_scores(size: Floats) -> Floats:
