@@ -252,7 +252,7 @@ def edges_between(
         return torch.index_select(order, 0, places)
 
     def runs_from(a: Tensor, b: Tensor) -> Tensor:
-        return tails[edges].eq(a) & heads[edges].eq(b)
+        return torch.eq(tails[edges], a) & torch.eq(heads[edges], b)
 
     tails, heads = edge_index
     keys, order = torch.sort(key(tails, heads), stable=True)
