@@ -101,7 +101,8 @@ def test_a_search_that_is_stopped_goes_on_from_its_database(monkeypatch, drawn):
 def test_a_sweep_that_is_run_again_skips_finished_runs_and_overwrites_no_other(capsys, drawn):
     first = swept("-m", "model=linear", "seed=0,1")
     Path("my runs/1/metrics.json").unlink()
-    pd.testing.assert_frame_equal(swept("-m", "model=linear", "seed=0,1"), first)
+    again = swept("-m", "model=linear", "seed=0,1")
+    pd.testing.assert_frame_equal(again.drop(columns="seconds"), first.drop(columns="seconds"))
     assert len(drawn) == 3
     assert main(["train", *SMALL, "-m", "model=edge_mean"]) == 1
     assert "another sweep" in capsys.readouterr().err

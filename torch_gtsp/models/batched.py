@@ -96,15 +96,15 @@ class BatchImputer(Imputer):
     def predict(self, flows: Flows, *, std: bool = False) -> Estimate:
         self.check_prepared()
         windows = Windows(flows, self)
-        total, weights = torch.zeros_like(windows.matrix), torch.zeros_like(windows.matrix[:, :1])
+        mean, weights = torch.zeros_like(windows.matrix), torch.zeros_like(windows.matrix[:, :1])
         for start, weight in windows.overlapping():
             found, steps = (
                 self(self._batch(windows, windows.at(start))),
                 slice(start, start + self.window),
             )
-            total[steps] += weight * found.T.to(total)
             weights[steps] += weight
-        return Estimate(flows.pick(total / weights))
+            mean[steps] = mean[steps].lerp(found.T.to(mean), weight / weights[steps].clamp_min(1))
+        return Estimate(flows.pick(mean))
 
     def _batch(self, windows: Windows, member: ComplexData) -> ComplexData:
         batch: ComplexData = windows.collate([member]).to(
