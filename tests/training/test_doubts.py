@@ -41,7 +41,7 @@ def test_check_lists_each_reading_with_its_time_as_written(truth, spoilt):
     assert found.iloc[-1, :4].tolist() == ["14.03.2024 06:00", "P", "Q", 25000]
     assert found.expected.iloc[-1] == pytest.approx(truth.loc[30, "P->Q"], rel=0.1)
     assert "Q->R: 12 of 48 (12 zero)." in found.attrs["gtsp"]
-    assert gtsp.check(truth).shape == (0, 6)
+    assert gtsp.check(truth).shape == (0, 7)
 
 
 def test_the_command_writes_the_list_sums_it_up_and_draws_it(spoilt, tmp_path, capsys):

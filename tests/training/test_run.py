@@ -41,7 +41,7 @@ def test_a_run_leaves_its_files_and_scores_the_test_cells(truth):
     settings = {"model": "filter_net", "model.steps": 20, "trainer.loggers": ["csv", "tensorboard"]}
     metrics = train(output_dir="run", **SMALL, **settings)
     files = {path.name for path in Path("run").iterdir()}
-    assert files == {"config.yaml", "metrics.json", "model.ckpt", "plot.png", "logs"}
+    assert files == {"config.yaml", "metrics.json", "model.ckpt", "plot.png", "run.json", "logs"}
     assert json.loads(Path("run/metrics.json").read_text()) == metrics
     assert yaml.safe_load(Path("run/config.yaml").read_text())["model"]["steps"] == 20
     logs = pd.read_csv("run/logs/csv/version_0/metrics.csv", index_col="step")
