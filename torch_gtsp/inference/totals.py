@@ -27,9 +27,14 @@ def add_up(
     rank = (len(drawn) + 1) // 20
     return table.with_columns(
         {
-            "total": total,
-            "low": drawn[rank - 1].minimum(total),
-            "high": drawn[-rank].maximum(total),
+            "total": _rounded(total),
+            "low": _rounded(drawn[rank - 1].minimum(total)),
+            "high": _rounded(drawn[-rank].maximum(total)),
             "filled": sums(empty) / sums(torch.ones_like(empty)),
         }
     )
+
+
+def _rounded(sums: Tensor) -> list[float]:
+    """To 14 digits, so that readings such as 0.1 and 0.2 add up to 0.3."""
+    return [float(f"{value:.14g}") for value in sums.tolist()]
