@@ -11,7 +11,6 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from scipy.optimize import nnls
-from scipy.signal import lfilter
 from torch import Tensor
 
 from torch_gtsp.data.estimate import NINETY_PERCENT, Estimate
@@ -76,6 +75,8 @@ def _memory_shares(errors: Tensor) -> Tensor:
 
 def _along_time(shape: tuple[int, ...], shares: Tensor, generator: torch.Generator) -> Tensor:
     """Noise of unit variance that is correlated along its first axis."""
+    from scipy.signal import lfilter  # slow to import, and only draws need it
+
     noise = torch.zeros(shape, dtype=torch.float64)
     for memory, share in zip(_MEMORIES, shares.tolist(), strict=True):
         if share > 0:

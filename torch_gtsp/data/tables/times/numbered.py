@@ -10,7 +10,7 @@ import pandas as pd
 
 from torch_gtsp.data.flows import DAY
 from torch_gtsp.data.tables.sheet import Floats, Sheet, first
-from torch_gtsp.data.tables.times.zones import SUMMER_TIME_ZONES, to_moments, to_seconds
+from torch_gtsp.data.tables.times.zones import SUMMER_TIME_ZONES, on_the_clock, to_moments
 from torch_gtsp.errors import InputError
 
 _NUMBER = re.compile(r"([0-9]{1,3})(?:[.,]0+)?")
@@ -45,7 +45,7 @@ def numbered_times(
     said = f"The numbers in {sheet.column(column)} are read as periods of {1440 // count} minutes."
     best = None
     for name in [zone] if zone else chain([None, "Europe/London"], SUMMER_TIME_ZONES):
-        start, end = (_midnights(dates + ahead, name) for ahead in (0, DAY))
+        start, end = (on_the_clock(to_moments(dates + ahead), name) for ahead in (0, DAY))
         wrong = int((stated != end - start).sum())
         if (stated <= end - start).all() and (best is None or wrong < best[0]):
             best = wrong, start, name
@@ -58,7 +58,3 @@ def numbered_times(
         said += f" The clocks change as in {best[2]}. If the zone is another, pass timezone=NAME."
     sheet.notes.append(said)
     return best[1][day] + since, best[2]
-
-
-def _midnights(days: Floats, zone: str | None) -> Floats:
-    return to_seconds(to_moments(days).tz_localize(zone, np.ones(len(days), bool), "shift_forward"))

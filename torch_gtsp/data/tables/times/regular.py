@@ -14,7 +14,7 @@ from torch_gtsp.data.flows import DAY, Flows
 from torch_gtsp.data.tables import limits
 from torch_gtsp.data.tables.sheet import Floats, Integers, as_text, first
 from torch_gtsp.data.tables.times.entries import Times
-from torch_gtsp.data.tables.times.zones import to_moments, to_seconds
+from torch_gtsp.data.tables.times.zones import on_the_clock, to_moments, to_seconds
 from torch_gtsp.errors import InputError, counted
 
 _UNITS = {
@@ -41,7 +41,7 @@ def regular_times(times: Times, every: str | float | timedelta, edges: int) -> F
         start, stop = ends.tz_localize(None).to_numpy().astype("datetime64[M]")
         days = pd.DatetimeIndex(np.arange(start, stop + 1, int(months[1] or 1)).astype("M8[us]"))
         limits.check_shape(len(days) * edges, 1)
-        return _on_the_clock(days, ends.tz)
+        return on_the_clock(days, ends.tz)
     step = _step(every, times)
     if (high - low) / step * edges > limits.MAX_CELLS:
         raise InputError(
@@ -59,7 +59,7 @@ def regular_times(times: Times, every: str | float | timedelta, edges: int) -> F
         wall = to_seconds(ends.tz_localize(None))
         if step % DAY == 0:
             days = to_moments(np.arange(wall[0] // DAY * DAY, wall[1] + 1e-6, step))
-            return _on_the_clock(days, ends.tz)
+            return on_the_clock(days, ends.tz)
         origin = round(low - wall[0] % DAY)
     start, stop = (math.floor((end - origin) / step + 1e-6) for end in (low, high))
     # Rounded, so that three steps of 0.1 meet a reading at 0.3.
@@ -86,7 +86,7 @@ def later_times(times: Times, count: int) -> Floats:
         offsets = [pd.offsets.BDay(n) for n in ahead]
     else:
         offsets = list(pd.to_timedelta(np.median(np.diff(to_seconds(wall))) * ahead, unit="s"))
-    return _on_the_clock(pd.DatetimeIndex([wall[-1] + offset for offset in offsets]), moments.tz)
+    return on_the_clock(pd.DatetimeIndex([wall[-1] + offset for offset in offsets]), moments.tz)
 
 
 def periods_of(
@@ -151,10 +151,6 @@ def absent_steps(times: Times, flows: Flows, edges: int) -> str | None:
         size = fine / _SECONDS[unit]
     zone = ", with timezone=UTC," if times.shifting and 3600 % fine > 1e-6 else ""
     return f"{note} --every {size:.12g}{unit or ''}{zone} adds them, and fills them."
-
-
-def _on_the_clock(days: Any, zone: Any) -> Floats:
-    return to_seconds(days.tz_localize(zone, np.ones(len(days), bool), "shift_forward"))
 
 
 def _step(every: str | float | timedelta, times: Times) -> float:

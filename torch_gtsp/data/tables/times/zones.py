@@ -28,6 +28,11 @@ def to_moments(seconds: Floats) -> Any:
     return pd.DatetimeIndex((seconds * 1e6).round().astype(np.int64).view("datetime64[us]"))
 
 
+def on_the_clock(wall: Any, zone: Any) -> Floats:
+    """When a zone's clock first shows these times, or the end of the hour that skips them."""
+    return to_seconds(wall.tz_localize(zone, np.ones(len(wall), bool), "shift_forward"))
+
+
 def to_seconds(moments: Any) -> Floats:
     return np.asarray(moments.as_unit("us").asi8 / 1e6)
 
